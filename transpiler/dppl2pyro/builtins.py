@@ -250,7 +250,7 @@ MIKING_ONLY = _group(
     _row("int2char", "Int -> Char", "rt.miking.int_to_char", "the character", _FAIL),
     _row("string2float", "String -> FloatN", "rt.miking.string_to_float", "read a float", _FAIL),
     _row("stringIsFloat", "String -> Bool", "rt.miking.is_float", "whether it can be read"),
-    _row("ref", "a -> Ref a", "rt.miking.Ref", "a new reference", _OUT, "ref"),
+    _row("ref", "a -> Ref a", "rt.miking.ref", "a new reference", _OUT, "ref"),
     _row("deref", "Ref a -> a", "rt.miking.deref", "read a reference", _OUT),
     _row("modref", "Ref a -> a -> ()", "rt.miking.modref", "write a reference", _STATE),
     _row("randIntU", _I2, "rt.miking.random_int", "an unweighted draw from `a` to `b - 1`", _STATE),

@@ -1,0 +1,1 @@
+"""One run of plain generated code carries many particles, each in a lane of its own."""

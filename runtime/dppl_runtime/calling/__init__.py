@@ -1,0 +1,1 @@
+"""How generated functions are called: by each other, by Python, and by Pyro."""

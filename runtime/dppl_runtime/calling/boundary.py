@@ -1,0 +1,127 @@
+"""The way into generated code from Python."""
+
+import inspect
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from pyro.poutine.runtime import _PYRO_STACK
+from torch import Tensor
+
+from dppl_runtime import limits
+from dppl_runtime.calling import hints
+from dppl_runtime.calling.currying import call
+from dppl_runtime.calling.elementwise import is_branch_error
+from dppl_runtime.calling.sites import Sites
+from dppl_runtime.context import changed, context
+from dppl_runtime.errors import DpplError, Unbatchable, located
+from dppl_runtime.values.nests import flatten
+
+
+class _DeepRecursion:
+    """Raises Python's recursion limit while any thread runs generated code."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = self._before = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._before = sys.getrecursionlimit()
+                sys.setrecursionlimit(max(self._before, limits.PYTHON_FRAMES))
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                sys.setrecursionlimit(self._before)
+
+
+deep_recursion = _DeepRecursion()
+
+
+@contextmanager
+def guarded(inside: bool = True) -> Iterator[None]:
+    """Run generated code: deep recursion is allowed, and each failure names its source line."""
+    try:
+        with deep_recursion, changed(inside=inside):
+            yield
+        return
+    except DpplError as error:
+        located(error, error)
+        raise
+    except (RuntimeError, TypeError, MemoryError, OverflowError) as error:
+        if not (message := _explanation(error)):
+            raise
+        failure = located(DpplError(message), error)
+    raise failure  # outside the handler, which would keep a million frames alive
+
+
+def _explanation(error: Exception) -> str:
+    if isinstance(error, RecursionError):
+        return f"recursion is deeper than the limit of {limits.CALL_DEPTH:,} calls"
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    if isinstance(error, OverflowError):
+        return f"a number is too large: {error}"
+    if is_branch_error(error):
+        return (
+            "this branches on a tensor whose elements would go different ways; move the branch into "
+            "a deterministic function of that value, or use a sequential plate"
+        )
+    if "must match the size of tensor" in str(error) or "Shape mismatch" in str(error):
+        return f"the shapes of the arguments do not broadcast: {error}"
+    return ""
+
+
+def call_from_python(
+    wrapper: Any, is_random: bool, arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> Any:
+    body = wrapper.__wrapped__
+    names = body.__code__.co_varnames[: body.__code__.co_argcount]
+    if keywords:
+        arguments = inspect.signature(body).bind(*arguments, **keywords).args
+    annotations = body.__annotations__
+    wanted = [(f"`{name}` of `{body.__name__}`", annotations.get(name, Any)) for name in names]
+    if body.__defaults__ and len(arguments) == len(names) - 1:
+        arguments = (*arguments, ())
+    elif len(arguments) == len(names) + 1 and isinstance(arguments[-1], tuple) and not arguments[-1]:
+        arguments = arguments[:-1]  # the last `()` of the source, which need not be given
+    return enter(wrapper, wanted, annotations.get("return", Any), arguments, is_random)
+
+
+def enter(
+    function: Any,
+    wanted: list[tuple[str, Any]],
+    result_hint: Any,
+    arguments: tuple[Any, ...],
+    is_random: bool,
+) -> Any:
+    """Convert the arguments, make the call, and convert its result."""
+    if not arguments and wanted:
+        raise TypeError(f"missing argument {wanted[0][0]}")
+    if len(arguments) > len(wanted):
+        if not (hints.is_function(result_hint) or result_hint is Any):
+            raise TypeError(f"expected {len(wanted)} arguments, but got {len(arguments)}")
+        first, rest = arguments[: len(wanted)], arguments[len(wanted) :]
+        return enter(function, wanted, result_hint, first, is_random)(*rest)
+    if len(arguments) < len(wanted):
+        return lambda *rest: enter(function, wanted, result_hint, arguments + rest, is_random)
+    run = context.run
+    with ExitStack() as stack:
+        stack.enter_context(guarded())
+        values = [hints.accept(value, hint, name) for value, (name, hint) in zip(arguments, wanted)]
+        leaves = flatten(values)[0]
+        if run and _PYRO_STACK[-1] is not run and context.lanes:
+            raise Unbatchable("the model is wrapped in Pyro handlers of its own")
+        if (is_random or any(map(callable, leaves))) and not (run and _PYRO_STACK[-1] is run):
+            stack.enter_context(changed(in_pyro=is_random and not run and bool(_PYRO_STACK)))
+            stack.enter_context(Sites())
+        result = call(function, values)
+        if context.lanes or context.trace:
+            return result
+        return hints.export(result, result_hint, any(isinstance(v, Tensor) for v in leaves))

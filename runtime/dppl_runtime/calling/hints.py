@@ -1,0 +1,184 @@
+"""The type hints of generated functions, and the conversions that they direct."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias, get_args, get_origin
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dppl_runtime.calling.callbacks import adapt
+from dppl_runtime.errors import DpplError
+from dppl_runtime.values.nests import Record, Suffix, Undecided, Variant, assemble, parts
+from dppl_runtime.values.ops import Lifted
+from dppl_runtime.values.tensors import as_float, carries_derivative, plain
+from dppl_runtime.values.text import text
+
+Float: TypeAlias = float | Tensor
+Number: TypeAlias = int | float | Tensor
+
+
+@dataclass(frozen=True)
+class RecordHint:
+    fields: dict[str, Any]
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.fields))
+
+    def __repr__(self) -> str:
+        return f"record({', '.join(self.fields)})"
+
+
+def record(**fields: Any) -> RecordHint:
+    """The hint for a record with at least these fields. A caller may pass a dict."""
+    return RecordHint(fields)
+
+
+def is_function(hint: Any) -> bool:
+    return get_origin(hint) is Callable
+
+
+def describe(hint: Any) -> str:
+    """The hint as a type of the language."""
+    origin, inside = get_origin(hint), get_args(hint)
+    if isinstance(hint, RecordHint):
+        return "{" + ", ".join(f"{k} : {describe(v)}" for k, v in hint.fields.items()) + "}"
+    if origin is list:
+        return f"[{describe(inside[0])}]"
+    if origin is tuple:
+        return f"({', '.join(map(describe, inside))})"
+    names = {Float: "Float", Number: "Float", int: "Int", bool: "Bool", str: "String", Any: "_"}
+    return "a function" if is_function(hint) else names.get(hint) or getattr(hint, "__name__", "()")
+
+
+def accept(value: Any, hint: Any, name: str) -> Any:
+    """A caller's value as a value of the language."""
+    if type(value) is float and hint is Float or isinstance(value, Lifted | Undecided):
+        return value
+    if isinstance(value, np.generic):
+        value = value.item()
+    origin = get_origin(hint)
+    if origin in (list, tuple):
+        return _accept_sequence(value, hint, name)
+    if isinstance(hint, RecordHint):
+        return _accept_record(value, hint, name)
+    if origin is Callable and callable(value):
+        parameters, result = get_args(hint)
+        return adapt(value, parameters, result, lambda v: accept(v, result, f"the result of {name}"))
+    if hint in (Float, Number, int, bool):
+        return _accept_number(value, hint, name)
+    if origin is Callable or isinstance(hint, type) and hint is not Any and not _fits(value, hint):
+        raise _wrong(value, hint, name)
+    return _accept_anything(value, name)
+
+
+def _fits(value: Any, hint: type) -> bool:
+    return isinstance(value, hint) or hint.__name__ == "Distribution" and hasattr(value, "log_prob")
+
+
+def _wrong(value: Any, hint: Any, name: str) -> DpplError:
+    if isinstance(value, Tensor | np.ndarray):
+        found = f"an array of shape {tuple(value.shape)}"
+    elif isinstance(value, list | tuple):
+        found = f"a {type(value).__name__} of {len(value)}"
+    else:
+        found = repr(value)[:60]
+    return DpplError(f"{name} has to be {describe(hint)}, but is {found}")
+
+
+def _accept_number(value: Any, hint: Any, name: str) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        value = torch.tensor(value.copy()) if value.ndim else value.item()
+    if isinstance(value, Tensor) and not value.is_complex():
+        if hint is Float or hint is Number and (value.is_floating_point() or value.dim()):
+            return as_float(value)
+        numbers = plain(value)
+        if (numbers == (numbers != 0 if hint is bool else np.round(numbers))).all():
+            value = value.detach().to(torch.bool if hint is bool else torch.int64)
+            return value if value.dim() else value.item()
+    elif isinstance(value, int | float):
+        if hint is bool and value in (0, 1):
+            return bool(value)
+        if hint is not bool and not isinstance(value, bool) and (hint is not int or value % 1 == 0):
+            return float(value) if hint is Float else int(value) if hint is int else value
+    raise _wrong(value, hint, name)
+
+
+def _rank(hint: Any) -> int | None:
+    """How many dimensions an array needs to be a value of this type, if that is known."""
+    if get_origin(hint) not in (list, tuple):
+        return 0 if hint in (Float, Number, int, bool) else None
+    ranks = {_rank(part) for part in get_args(hint)}
+    rank = ranks.pop() if len(ranks) == 1 else None
+    return None if rank is None else rank + 1
+
+
+def _accept_sequence(value: Any, hint: Any, name: str) -> Any:
+    inside, given = get_args(hint), value
+    if hasattr(value, "to_numpy"):  # a pandas column or table
+        value = value.to_numpy()
+    if isinstance(value, Tensor | np.ndarray):
+        if not value.ndim or len(value) and _rank(hint) not in (None, value.ndim):
+            raise _wrong(value, hint, name)
+        keeps = isinstance(value, Tensor) and carries_derivative(value)
+        value = list(value) if keeps else value.tolist()
+    if not isinstance(value, list | tuple | range | Suffix | str):
+        raise _wrong(given, hint, name)
+    if get_origin(hint) is list:
+        if inside[0] is Float and all(type(item) is float for item in value):
+            return list(value)
+        return [accept(item, inside[0], f"element {i} of {name}") for i, item in enumerate(value)]
+    if len(value) != len(inside):
+        raise _wrong(given, hint, name)
+    return tuple(
+        accept(item, part, f"part {index} of {name}")
+        for index, (item, part) in enumerate(zip(value, inside))
+    )
+
+
+def _accept_record(value: Any, hint: RecordHint, name: str) -> Any:
+    if isinstance(value, tuple | list) and all(label.isdigit() for label in hint.fields):
+        fields = {str(index): item for index, item in enumerate(value)}  # a tuple of any length
+    elif isinstance(value, Record | Mapping):
+        fields = dict(vars(value) if isinstance(value, Record) else value)
+    else:
+        raise _wrong(value, hint, name)
+    if missing := [label for label in hint.fields if label not in fields]:
+        raise DpplError(f"{name} has to be {describe(hint)}, but has no `{missing[0]}`")
+    fields = {k: accept(v, hint.fields.get(k, Any), f"`{k}` of {name}") for k, v in fields.items()}
+    return tuple(fields.values()) if isinstance(value, tuple | list) else Record(**fields)
+
+
+def _accept_anything(value: Any, name: str) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Tensor):
+        return as_float(value) if value.is_floating_point() else value
+    if isinstance(value, Mapping):
+        value = Record(**value)
+    if isinstance(value, list | tuple | Record | Variant) and (found := parts(value)):
+        return assemble(found[0], [_accept_anything(part, name) for part in found[1]])
+    return value
+
+
+def export(value: Any, hint: Any, as_tensor: bool) -> Any:
+    """A value of the language for a Python caller. With `as_tensor`, each float is a tensor."""
+    origin, inside = get_origin(hint), get_args(hint)
+    if hint is Float or type(value) is float:
+        return as_float(value) if as_tensor or isinstance(value, Tensor) else float(value)
+    if hint is str:
+        return text(value)
+    if origin is Callable:
+        from dppl_runtime.calling.boundary import enter  # a returned function is a way back in
+
+        wanted = [(f"argument {index + 1}", part) for index, part in enumerate(inside[0])]
+        return lambda *given: enter(value, wanted, inside[1], given or ((),), True)
+    if not (isinstance(value, list | tuple | Suffix | Record) or value is None):
+        return list(value) if origin is list else value
+    key, items = parts(value)  # type: ignore[misc]
+    if isinstance(hint, RecordHint) and key[0] is Record:
+        hints = [hint.fields.get(label, Any) for label in key[1]]
+    else:
+        hints = list(inside) if origin is tuple else [inside[0] if origin else Any] * len(items)
+    return assemble(key, [export(item, part, as_tensor) for item, part in zip(items, hints)])

@@ -1,0 +1,108 @@
+"""What the running program is inside of. Each thread has its own."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from dppl_runtime import limits
+from dppl_runtime.errors import DpplError
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from dppl_runtime.batching.lanes import Lanes
+    from dppl_runtime.fused.tracing import Trace
+    from dppl_runtime.inference.methods import Method
+    from dppl_runtime.inference.runs import Run
+    from dppl_runtime.utest import TestReport
+
+ENGINES = ("auto", "fused", "torchdiffeq")
+
+
+@dataclass(frozen=True)
+class Settings:
+    engine: str | None = None
+    method: Method | None = None  # what `Default` stands for
+    executor: Executor | None = None
+    argv: Sequence[str] = ("model",)
+    tests: TestReport | None = None
+    asked: set[str] = field(default_factory=set)  # lets the command line find flags without effect
+
+    def default_method(self) -> Method | None:
+        self.asked.add("method")
+        return self.method
+
+
+class _Context(threading.local):
+    settings = Settings()
+    inside = False  # in generated code: values have passed the boundary from Python
+    in_pyro = False  # in a model that a caller's own Pyro handlers run
+    run: Run | None = None  # the inference that handles draws and weights
+    lanes: Lanes | None = None  # the batch of particles
+    trace: Trace | None = None  # the graph that the fused engine is recording
+    scopes: Lanes | Trace | None = None  # whichever of the two has to see each call
+    seed: int | None = None  # of the outermost inference
+    repeats = 1  # how often the current code is expected to run
+    spent: dict[Any, float] | None = None  # unfused work in this run, by right-hand side
+    depth = 0
+    is_worker = False
+    progress: Any = staticmethod(lambda count: None)
+
+    def __reduce__(self) -> str:
+        return "context"
+
+
+context = _Context()
+
+
+@contextmanager
+def changed(**values: Any) -> Iterator[None]:
+    before = {name: getattr(context, name) for name in values}
+    context.__dict__.update(values)
+    try:
+        yield
+    finally:
+        context.__dict__.update(before)
+
+
+def apart(**values: Any) -> Any:
+    """A context for work that is no part of the current run, batch or trace."""
+    cleared = {"run": None, "lanes": None, "trace": None, "scopes": None, "in_pyro": False}
+    return changed(**{**cleared, **values})
+
+
+def nested(operator: str) -> Any:
+    if context.depth >= limits.NESTED_OPERATORS:
+        limit = limits.NESTED_OPERATORS
+        raise DpplError(f"`{operator}` is nested deeper than the limit of {limit}")
+    return changed(depth=context.depth + 1)
+
+
+def settings(
+    *, engine: str | None = None, method: Method | None = None, executor: Executor | None = None
+) -> Any:
+    """Choose how the generated code inside a `with` block runs.
+
+    `engine` is "auto", "fused" or "torchdiffeq", and overrides `DPPL_ENGINE`. `method` is what an
+    `infer` without a method uses. `executor` runs chunks of particles, and chains.
+    """
+    given: dict[str, Any] = {"engine": engine, "method": method, "executor": executor}
+    _checked_engine(engine or "auto", "the engine")
+    chosen = replace(context.settings, **{k: v for k, v in given.items() if v is not None})
+    return changed(settings=chosen)
+
+
+def engine() -> str:
+    name = context.settings.engine or os.environ.get("DPPL_ENGINE") or "auto"
+    return _checked_engine(name, "DPPL_ENGINE")
+
+
+def _checked_engine(name: str, source: str) -> str:
+    if name not in ENGINES:
+        raise DpplError(f"{source} is {name!r}, but has to be one of {', '.join(ENGINES)}")
+    return name

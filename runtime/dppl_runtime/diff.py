@@ -1,0 +1,52 @@
+"""First-class derivatives, on `torch.func.jvp`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dppl_runtime.batching.batch import rewrap, unwrap
+from dppl_runtime.context import context, nested
+from dppl_runtime.values.nests import flatten, leaves_like, unflatten
+from dppl_runtime.values.tensors import as_float, settled
+
+
+def diff(f: Callable[[Any], Any], x: Any, dx: Any = 1.0) -> Any:
+    """The derivative of `f` at `x`, in the direction `dx`. All three work on nests of floats."""
+    with nested("diff"):
+        if context.trace:
+            return context.trace.derivative(f, x, dx)
+        return as_scope(_jvp, f, x, dx)
+
+
+def as_scope(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call an operator like a generated function: dead lanes skip it, and a replay reuses it."""
+    lanes = context.lanes
+    if lanes is None or lanes.is_solo:
+        return function(*arguments)
+
+    def for_live_lanes() -> Any:
+        lanes.drop_dead()
+        return function(*arguments)
+
+    return lanes.scope(for_live_lanes, ())
+
+
+def _jvp(f: Callable[[Any], Any], x: Any, dx: Any) -> Any:
+    point, outline = flatten(x)
+    direction = leaves_like(outline, dx, "the point and the direction of a derivative")
+    primals, tangents = [], []
+    for pair in zip(point or [0.0], direction or [0.0]):  # `jvp` wants at least one input
+        primal, tangent = torch.broadcast_tensors(*[as_float(unwrap(leaf)) for leaf in pair])
+        primals.append(primal.contiguous() if primal.numel() > 1 else primal.clone())
+        tangents.append(tangent.contiguous() if tangent.numel() > 1 else tangent.clone())
+    outlines = []
+
+    def flat(*inputs: Tensor) -> tuple[Tensor, ...]:
+        outputs, result_outline = flatten(f(unflatten(outline, map(rewrap, inputs))))
+        outlines.append(result_outline)
+        return tuple([as_float(unwrap(output)) for output in outputs or [0.0]])
+
+    slopes = torch.func.jvp(flat, tuple(primals), tuple(tangents))[1]
+    return unflatten(outlines[0], [rewrap(slope) if slope.dim() else settled(slope) for slope in slopes])

@@ -1,0 +1,1 @@
+"""The inference methods, and the posterior that all of them return."""

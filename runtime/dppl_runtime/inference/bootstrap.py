@@ -1,0 +1,97 @@
+"""The bootstrap particle filter.
+
+Resampling is a change of frame, so the run just goes on, and time is linear in the observations.
+Where only a part of the particles is at a checkpoint, that part resamples within itself and keeps
+its total weight, which leaves the evidence unbiased; all resample when they are together again.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dppl_runtime.batching.lanes import Part
+from dppl_runtime.context import context
+from dppl_runtime.errors import Unbatchable
+from dppl_runtime.inference.methods import BPF, ParticleFilter
+from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.runs import BatchRun, Model, unbatchable
+from dppl_runtime.inference.statistics import log_sum, multinomial, systematic, weight_ess
+
+LOW_ESS = 0.5  # the share of the particles below which an observation triggers resampling
+_COLLAPSED = 5  # effective particles
+
+
+class Filter(BatchRun):
+    def __init__(self, rng: np.random.Generator, width: int, method: ParticleFilter) -> None:
+        super().__init__(rng, width)
+        self.method, self.particles = method, method.particles
+        self.at_observations = method.resample != "manual"  # under "auto", until a `resample`
+        self.last_ess = self.lowest_ess = math.inf
+
+    def keep_order(self, what: str) -> None:
+        if what != "prints":
+            super().keep_order(what)
+
+    def resample(self) -> None:
+        if self.method.resample == "auto":
+            self.at_observations = False
+        self._once(self.checkpoint, True)
+
+    def checkpoint(self, is_explicit: bool) -> None:
+        raise NotImplementedError
+
+    def record_stage(self, ess: float) -> None:
+        self.last_ess, self.lowest_ess = ess, min(ess, self.lowest_ess)
+        context.progress(1)
+
+    def finish(self, outcome: Outcome, log_evidence: float) -> Outcome:
+        doubt = ""
+        if self.lowest_ess < min(_COLLAPSED, self.particles / 20):
+            doubt = f"the filter was down to {self.lowest_ess:.1f} effective particles at one stage"
+        if self.method.subsample and log_evidence > -math.inf:
+            index = multinomial(outcome.log_weights, self.method.subsample_size, self.rng)
+            samples = outcome.samples.picked(index)
+            outcome = replace(outcome, samples=samples, log_weights=np.zeros(len(index)))
+        return replace(outcome, log_evidence=log_evidence, ess_bound=self.last_ess, doubt=doubt)
+
+
+class _Bootstrap(Filter):
+    def __init__(self, rng: np.random.Generator, method: BPF) -> None:
+        super().__init__(rng, method.particles, method)
+        self.threshold = method.threshold
+        self.owed: bool | None = None  # a checkpoint that only a part reached; whether explicit
+        self.lanes.on_return = self._on_return
+
+    def weighted(self) -> None:
+        if self.at_observations:
+            self.checkpoint(False)
+
+    def _on_return(self) -> None:
+        if self.owed is not None and not self.lanes.elsewhere:
+            self.checkpoint(self.owed)
+
+    def checkpoint(self, is_explicit: bool) -> None:
+        lanes = self.lanes
+        self.owed = bool(is_explicit or self.owed) if lanes.elsewhere else None
+        quota = self.particles - lanes.elsewhere
+        if lanes.is_solo or type(lanes.part.weight) is float and lanes.frame.width == quota:
+            return
+        log_weights = lanes.part.weights()
+        ess = weight_ess(log_weights)
+        threshold = self.threshold if self.threshold is not None else 2 if is_explicit else LOW_ESS
+        if 0 < ess < threshold * quota:
+            if not lanes.elsewhere:
+                self.record_stage(ess)
+            frame = lanes.frame.child(systematic(log_weights, quota, self.rng))
+            lanes.enter(Part(frame, log_sum(log_weights) - math.log(quota), lanes.part.store))
+
+
+def bootstrap(rng: np.random.Generator, model: Model, method: Any) -> Outcome:
+    run = _Bootstrap(rng, method)
+    try:
+        outcome = Outcome.of_batch(run, run.run(model)).padded(method.particles)
+    except Unbatchable as error:
+        raise unbatchable(error, "BPF") from error
+    return run.finish(outcome, log_sum(outcome.log_weights) - math.log(method.particles))

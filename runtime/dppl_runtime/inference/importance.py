@@ -1,0 +1,63 @@
+"""Likelihood weighting, in chunks of lanes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dppl_runtime.batching.lanes import TooWide
+from dppl_runtime.context import context
+from dppl_runtime.errors import DpplError, Unbatchable
+from dppl_runtime.inference.methods import Importance
+from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.runs import BatchRun, Model, SingleRun
+from dppl_runtime.inference.samples import Samples
+from dppl_runtime.inference.statistics import log_sum
+from dppl_runtime.inference.tasks import Task, run_tasks
+
+# Fixed, because chunks are what a seed's random streams belong to: no result may depend on the
+# machine or the number of workers. A chunk's columns also fit a processor's second-level cache.
+CHUNK = 32_768
+_TAPE_BUDGET = 2**25  # numbers; a run that records more is repeated with fewer lanes
+
+
+def importance(model: Model, method: Importance, seed: int) -> Outcome:
+    count = method.particles
+    widths = [min(CHUNK, count - start) for start in range(0, count, CHUNK)]
+    tasks = [Task(weighted_runs, (model, width), width, len(widths)) for width in widths]
+    outcome = Outcome.joined(run_tasks(tasks, seed, "particles")).padded(count)
+    return replace(outcome, log_evidence=log_sum(outcome.log_weights) - math.log(count))
+
+
+def weighted_runs(rng: np.random.Generator, model: Model, count: int) -> Outcome:
+    """Independent runs, without those that ended early at weight 0."""
+    width, outcomes = count, []
+    while count:
+        run = BatchRun(rng, min(width, count))
+        run.lanes.budget = _TAPE_BUDGET if width > 1 else math.inf
+        try:
+            outcomes.append(Outcome.of_batch(run, run.run(model)))
+            count -= min(width, count)
+        except TooWide:
+            width = max(width // 4, 1)
+        except Exception as error:
+            # A Python wrapper around a generated model may choke on a batch; if it fails for any
+            # other reason, it will again.
+            is_foreign = not context.inside and not isinstance(error, DpplError)
+            if not (isinstance(error, Unbatchable) or is_foreign):
+                raise
+            break
+    if count:
+        outcomes.append(_one_at_a_time(rng, model, count))
+    return Outcome.joined(outcomes)
+
+
+def _one_at_a_time(rng: np.random.Generator, model: Model, count: int) -> Outcome:
+    run, values, log_weights, names = SingleRun(rng), [], [], []
+    for _ in range(count):
+        if (value := run.run(model)) is not None:
+            values.append(value)
+            log_weights.append(run.weight)
+            names = names or run.names_of(value)
+        context.progress(1)
+    return Outcome(Samples.of(values), np.array(log_weights), run.failures, names)

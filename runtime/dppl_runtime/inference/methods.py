@@ -1,0 +1,122 @@
+"""The inference methods and their options."""
+
+import math
+import operator
+from dataclasses import dataclass, fields
+
+from dppl_runtime import limits
+from dppl_runtime.errors import DpplError
+
+_RESAMPLING = ("auto", "manual", "likelihood", "align")
+
+
+@dataclass(frozen=True)
+class Method:
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None:
+                object.__setattr__(self, field.name, self._checked(field.name, field.type, value))
+
+    def _checked(self, name: str, kind: object, value: object) -> object:
+        what = f"`{name}` of `{type(self).__name__}`"
+        if kind is bool:
+            return bool(value)
+        if kind is str:
+            if (word := "".join(value)) not in _RESAMPLING:  # type: ignore[arg-type]
+                raise DpplError(f"{what} has to be one of {', '.join(_RESAMPLING)}, not {word!r}")
+            return word
+        if kind in (float, float | None):
+            number, highest = float(value), math.inf if name == "drift_scale" else 1  # type: ignore[arg-type]
+            if not 0 <= number <= highest:
+                raise DpplError(f"{what} has to be from 0 to {highest}, not {number}")
+            return number
+        least = 0 if name == "warmup" else 1
+        if not hasattr(value, "__index__") or not least <= operator.index(value) <= limits.SAMPLES:  # type: ignore[arg-type]
+            allowed = f"a whole number from {least} to the limit of {limits.SAMPLES:,}"
+            raise DpplError(f"{what} has to be {allowed}, not {value!r}")
+        return operator.index(value)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Default(Method):
+    """What the command line or `settings` says; otherwise `Importance` with `runs` particles."""
+
+    runs: int | None = None
+
+
+@dataclass(frozen=True)
+class Importance(Method):
+    """Likelihood weighting."""
+
+    particles: int = 5000
+
+
+@dataclass(frozen=True)
+class ParticleFilter(Method):
+    particles: int = 5000
+    resample: str = "auto"  # "manual": only at `resample`; "likelihood", "align": at observations
+    subsample: bool = False
+    subsample_size: int = 1
+
+
+@dataclass(frozen=True)
+class BPF(ParticleFilter):
+    """The bootstrap filter. With a `threshold`, it resamples only below that share of ESS."""
+
+    threshold: float | None = None
+
+
+@dataclass(frozen=True)
+class APF(ParticleFilter):
+    """The alive filter: each stage goes on drawing until enough particles have survived it."""
+
+
+@dataclass(frozen=True)
+class Chain(Method):
+    iterations: int = 5000
+    chains: int = 1
+
+
+@dataclass(frozen=True)
+class LightweightMCMC(Chain):
+    """Renews one draw at a time, or with probability `global_prob` all of them."""
+
+    global_prob: float = 0.1
+    drift: bool = False  # move a float by a normal step, rather than drawing it from its prior
+    drift_scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class TraceMCMC(Chain):
+    """Keeps the draws up to a random point of the run, and renews all later ones."""
+
+
+@dataclass(frozen=True)
+class NaiveMCMC(Chain):
+    """Proposes a whole new run each time."""
+
+
+@dataclass(frozen=True)
+class PIMH(Chain):
+    """Proposes the result of a whole bootstrap filter each time."""
+
+    iterations: int = 1000
+    particles: int = 100
+
+
+@dataclass(frozen=True)
+class NUTS(Method):
+    """Pyro's No-U-Turn sampler. `samples` and `warmup` count for each chain."""
+
+    samples: int = 1000
+    warmup: int = 500
+    chains: int = 1
+
+
+@dataclass(frozen=True)
+class SVI(Method):
+    """Pyro's stochastic variational inference, with a multivariate normal guide."""
+
+    steps: int = 2000
+    samples: int = 5000

@@ -1,0 +1,175 @@
+"""Metropolis-Hastings over whole runs of a program."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dppl_runtime.batching.lanes import Abandon
+from dppl_runtime.context import changed, context
+from dppl_runtime.distributions.base import Distribution
+from dppl_runtime.inference import methods as m
+from dppl_runtime.inference.bootstrap import bootstrap
+from dppl_runtime.inference.importance import CHUNK, weighted_runs
+from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.runs import Failures, Model, SingleRun, draw_one
+from dppl_runtime.inference.samples import Samples
+from dppl_runtime.inference.statistics import log_sum, multinomial
+
+_TRIES_TO_START = 100_000
+_Address = tuple[str, int, type]  # a draw's name, how often that came before, and its kind
+
+
+def warmup(iterations: int) -> int:
+    """Iterations that a chain runs, and throws away, before those that were asked for."""
+    return iterations // 10
+
+
+def _accepts(rng: np.random.Generator, log_ratio: float) -> bool:
+    return log_ratio >= 0 or rng.random() < math.exp(log_ratio)
+
+
+def _nothing_alive(failures: Failures) -> Outcome:
+    return Outcome(Samples.of([]), np.empty(0), failures, accept_rate=0.0)
+
+
+# Proposals that keep a part of the current run
+
+
+@dataclass(frozen=True)
+class _State:
+    value: Any
+    weight: float
+    draws: dict[_Address, tuple[Any, float]]  # each with its log density
+
+
+class _Proposal(SingleRun):
+    """A run that keeps some draws of the last one, scored under their distributions of now."""
+
+    def propose(self, model: Model, kept: dict[_Address, tuple[Any, float]]) -> _State:
+        self._kept, self._counts, self.draws = kept, Counter[str](), {}  # type: ignore[var-annotated]
+        self.rescoring = 0.0
+        value = self.run(model)
+        return _State(value, self.weight, self.draws)
+
+    def choose(self, name: str, distribution: Distribution) -> Any:
+        address = (name, self._counts[name], type(distribution))
+        self._counts[name] += 1
+        draw, before = self._kept.get(address) or (draw_one(distribution, self.rng), None)
+        density = float(distribution._draw_density(draw))
+        if before is not None and density != before:
+            if not density > -math.inf:
+                raise Abandon
+            self.rescoring += density - before
+        self.draws[address] = draw, density
+        return draw
+
+
+def _kept_draws(
+    rng: np.random.Generator, state: _State, method: m.Chain
+) -> tuple[dict[_Address, Any], _Address | None]:
+    """The draws that a proposal keeps, and the one that it picked to change, if any."""
+    is_single_site = isinstance(method, m.LightweightMCMC)
+    if not state.draws or is_single_site and rng.random() < method.global_prob:  # type: ignore[attr-defined]
+        return {}, None
+    addresses = list(state.draws)
+    place = int(rng.integers(len(addresses)))
+    picked = addresses[place]
+    if not isinstance(method, m.LightweightMCMC):
+        return {address: state.draws[address] for address in addresses[:place]}, picked
+    kept = dict(state.draws)
+    draw, density = kept.pop(picked)
+    if method.drift and type(draw) is float and not picked[2]._not_smooth:  # type: ignore[attr-defined]
+        kept[picked] = draw + method.drift_scale * rng.standard_normal(), density
+    return kept, picked
+
+
+def local_chain(rng: np.random.Generator, model: Model, method: m.Chain) -> Outcome:
+    """`LightweightMCMC` and `TraceMCMC`."""
+    run = _Proposal(rng)
+    for _ in range(_TRIES_TO_START):
+        if (state := run.propose(model, {})).weight > -math.inf:
+            break
+    else:
+        return _nothing_alive(run.failures)
+    names, values, index, accepted = run.names_of(state.value), [state.value], [], 0
+    for iteration in range(-warmup(method.iterations), method.iterations):
+        kept, picked = _kept_draws(rng, state, method)
+        proposal = run.propose(model, kept)
+        # Fresh draws cancel against their own proposal density. What is left is the weights, the
+        # kept draws, and the chance of picking this draw again from a run of another length.
+        log_ratio = proposal.weight - state.weight + run.rescoring
+        if picked:
+            is_reversible = picked in proposal.draws
+            log_ratio += math.log(len(state.draws) / len(proposal.draws)) if is_reversible else -math.inf
+        if _accepts(rng, log_ratio):
+            state, accepted = proposal, accepted + (iteration >= 0)
+            values.append(state.value)
+        if iteration >= 0:
+            index.append(len(values) - 1)
+        context.progress(1)
+    samples = Samples.of(values[index[0] :]).picked(np.array(index) - index[0])
+    rate = accepted / method.iterations
+    return Outcome(samples, np.zeros(len(index)), run.failures, names, accept_rate=rate)
+
+
+# Proposals that know nothing of the current run
+
+
+def _independent_chain(
+    rng: np.random.Generator, propose: Callable[[int], Outcome], method: m.Chain, tries: int
+) -> Outcome:
+    """`propose(n)` makes `n` proposals, and returns those that are alive with their weights."""
+    total = warmup(method.iterations) + method.iterations
+    first, failures = Outcome.joined([propose(1)]), Counter()  # type: ignore[var-annotated]
+    spent = 1
+    while log_sum(first.log_weights) == -math.inf:
+        failures += first.failures
+        if spent >= tries:
+            return _nothing_alive(failures)
+        first, spent = propose(spent), 2 * spent
+    start = int(first.log_weights.argmax())
+    proposals = Outcome.joined([first, propose(total)])
+    # Those that died early are missing from the list, and take their turns at random.
+    turns = rng.permutation(total) + first.samples.count
+    weights = [*proposals.log_weights.tolist(), *[-math.inf] * total]
+    index, accepted, current = [], 0, start
+    for iteration, turn in enumerate(turns.tolist(), -warmup(method.iterations)):
+        if _accepts(rng, weights[turn] - weights[current]):
+            current, accepted = turn, accepted + (iteration >= 0)
+        if iteration >= 0:
+            index.append(current)
+    return replace(
+        proposals,
+        samples=proposals.samples.picked(np.array(index)),
+        log_weights=np.zeros(len(index)),
+        log_evidence=log_sum(proposals.log_weights[first.samples.count :]) - math.log(total),
+        accept_rate=accepted / method.iterations,
+    )
+
+
+def naive_chain(rng: np.random.Generator, model: Model, method: m.NaiveMCMC) -> Outcome:
+    def propose(count: int) -> Outcome:
+        widths = [min(CHUNK, count - start) for start in range(0, count, CHUNK)]
+        return Outcome.joined([weighted_runs(rng, model, width) for width in widths])
+
+    return _independent_chain(rng, propose, method, _TRIES_TO_START)
+
+
+def particle_chain(rng: np.random.Generator, model: Model, method: m.PIMH) -> Outcome:
+    """A proposal is one particle of a filter, weighted by that filter's evidence."""
+
+    def one() -> Outcome:
+        with changed(progress=lambda count: None):
+            outcome = bootstrap(rng, model, m.BPF(method.particles))
+        context.progress(1)
+        is_alive = outcome.log_evidence != -math.inf
+        index = multinomial(outcome.log_weights, 1, rng) if is_alive else np.empty(0, int)
+        weights = np.full(len(index), outcome.log_evidence)
+        return replace(outcome, samples=outcome.samples.picked(index), log_weights=weights)
+
+    tries = max(10, _TRIES_TO_START // method.particles)
+    return _independent_chain(rng, lambda n: Outcome.joined([one() for _ in range(n)]), method, tries)

@@ -1,0 +1,279 @@
+"""The result of every inference method."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+
+from dppl_runtime.batching.batch import unwrap
+from dppl_runtime.batching.merging import from_items, holds_lanes, per_lane
+from dppl_runtime.context import context
+from dppl_runtime.distributions.base import Distribution, new_seed
+from dppl_runtime.errors import DpplError
+from dppl_runtime.inference import statistics
+from dppl_runtime.inference.samples import Samples
+from dppl_runtime.values.nests import flatten, unflatten
+from dppl_runtime.values.tensors import as_float, plain
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What a posterior knows besides its samples."""
+
+    method: str
+    options: dict[str, Any] = field(default_factory=dict)
+    seed: int | None = None
+    names: list[str] = field(default_factory=list)  # of the result's parts, where they are draws
+    chains: int | None = None
+    log_evidence: float | None = None
+    accept_rate: float | None = None
+    divergences: int | None = None
+    ess_bound: float = math.inf
+    causes: str = ""  # why runs got weight 0
+
+
+class Posterior(Distribution):
+    """Weighted samples of a model's result, and a distribution to draw from.
+
+    Summaries have the form of one sample: the mean of pairs is a pair. They need samples that are
+    numbers or truth values, in nests of one form.
+    """
+
+    _not_smooth = "is from a posterior, which is discrete"
+    support = constraints.dependent
+
+    def __init__(self, samples: Samples, log_weights: np.ndarray, facts: Facts) -> None:
+        super().__init__()
+        self._samples, self._facts = samples, facts
+        total = statistics.log_sum(log_weights)
+        self._is_dead = total == -math.inf
+        # Weights that are normalised already stay as they are, so that loading changes no bit.
+        self._log_weights = log_weights if self._is_dead or abs(total) < 1e-12 else log_weights - total
+
+    @property
+    def samples(self) -> list[Any]:
+        """The values, chain after chain. One that has weight 0 carries no information."""
+        return self._samples.values
+
+    @property
+    def log_weights(self) -> Tensor:
+        """Normalised: their exponentials sum to 1."""
+        return torch.tensor(self._log_weights)
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log of the marginal likelihood; None if the method does not estimate it."""
+        return self._facts.log_evidence
+
+    @property
+    def method(self) -> str:
+        return self._facts.method
+
+    @property
+    def seed(self) -> int | None:
+        """What `--seed` or `pyro.set_rng_seed` had last been given."""
+        return self._facts.seed
+
+    @property
+    def accept_rate(self) -> float | None:
+        return self._facts.accept_rate
+
+    @property
+    def divergences(self) -> int | None:
+        return self._facts.divergences
+
+    @property
+    def mean(self) -> Any:
+        return self._summary(lambda x, w: float(x[0] if x.min() == x.max() else x @ w))
+
+    @property
+    def variance(self) -> Any:
+        return self._summary(_variance)
+
+    @property
+    def sd(self) -> Any:
+        return self._summary(lambda x, w: math.sqrt(_variance(x, w)))
+
+    stddev = sd
+
+    def quantile(self, q: float | Sequence[float]) -> Any:
+        """The quantile at `q`, or a list of them for several."""
+        if not isinstance(q, float | int):
+            return [self.quantile(float(level)) for level in q]
+        if not 0 <= q <= 1:
+            raise DpplError(f"a quantile's level has to be from 0 to 1, not {q}")
+        return self._summary(lambda x, w: float(statistics.quantiles(x, w, np.array(q))))
+
+    @property
+    def effective_sample_size(self) -> float | None:
+        """From the weights; for chains, the lowest over the result's numbers, if it has any."""
+        if self._facts.chains and not self._is_dead:
+            return min((ess for ess, _ in self._chain_diagnostics), default=None)
+        return min(statistics.weight_ess(self._log_weights), self._facts.ess_bound)
+
+    @property
+    def r_hat(self) -> float | None:
+        """For chains, the highest split R-hat over the result's numbers."""
+        return max((r_hat for _, r_hat in self._chain_diagnostics), default=None)
+
+    @cached_property
+    def _chain_diagnostics(self) -> list[tuple[float, float]]:
+        chains, columns = self._facts.chains, self._samples.columns or []
+        found = (statistics.chain_diagnostics(c.reshape(chains, -1) * 1.0) for c in columns if chains)
+        return [pair for pair in found if pair]
+
+    def _check_alive(self) -> None:
+        if self._is_dead:
+            raise DpplError(f"the posterior is undefined: every run has weight 0{self._facts.causes}")
+
+    @cached_property
+    def _live(self) -> tuple[Samples, np.ndarray]:
+        """The samples of positive weight, as columns if they can be, and their weights."""
+        self._check_alive()
+        weights, samples = statistics.normalised(self._log_weights), self._samples
+        if not weights.all():
+            samples, weights = samples.picked(np.flatnonzero(weights)), weights[weights > 0]
+        return Samples.of(samples.values) if samples.columns is None else samples, weights
+
+    def _summary(self, statistic: Callable[[np.ndarray, np.ndarray], float]) -> Any:
+        samples, weights = self._live
+        if samples.columns is None:
+            raise DpplError(
+                "only samples that are numbers, in nests of one form and length, can be summarised"
+            )
+        with np.errstate(all="ignore"):
+            numbers = [statistic(c.astype(float, copy=False), weights) for c in samples.columns]
+        return unflatten(samples.outline, numbers)
+
+    # Files and pictures
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a `.json`, `.csv` or `.nc` file, atomically."""
+        from dppl_runtime.io.storage import save
+
+        save(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Posterior:
+        """Read a `.json` or `.nc` file that `save` has written."""
+        from dppl_runtime.io.storage import load
+
+        return load(path)
+
+    def to_arviz(self) -> Any:
+        """An `arviz.InferenceData`. Weighted samples are resampled to equal weights."""
+        from dppl_runtime.io.netcdf import to_arviz
+
+        return to_arviz(self)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A matplotlib figure: histograms of numbers, fans of traces. With a path, also saved."""
+        from dppl_runtime.io.plots import plot
+
+        return plot(self, path)
+
+    def __str__(self) -> str:
+        from dppl_runtime.io.summary import table
+
+        return table(self)
+
+    def __repr__(self) -> str:
+        return f"<Posterior of {self._samples.count} samples by {self.method}>"
+
+    # As a distribution. A draw is a uniform number, so that a chain can keep it when the
+    # posterior of an inner `infer` changes.
+
+    _rule = "a run whose weight is not 0"
+
+    def _is_valid(self) -> Any:
+        return not self._is_dead
+
+    def _expectation(self) -> Any:
+        return self.mean
+
+    @staticmethod
+    def _draw(rng: np.random.Generator, size: Any) -> Any:
+        return rng.random(size)
+
+    def _draw_density(self, draw: Any) -> Any:
+        return 0.0
+
+    @cached_property
+    def _cumulative(self) -> np.ndarray:
+        self._check_alive()
+        return statistics.cumulative(self._log_weights)
+
+    def _from_draw(self, draw: Any) -> Any:
+        index = self._cumulative.searchsorted(plain(unwrap(draw)), side="right")
+        if context.lanes and index.ndim:
+            return self._samples.for_lanes(index, context.lanes.frame)
+        return self._samples.one(int(index))
+
+    def sample(self, sample_shape: Any = ()) -> Any:
+        """A value. For a shape, or in a plate, each of its numbers is a tensor of that shape."""
+        shape = (*sample_shape, *self.batch_shape)
+        uniform = np.random.default_rng(new_seed()).random(shape)
+        index = self._cumulative.searchsorted(uniform, side="right")
+        columns = self._samples.columns
+        if columns is not None:
+            return unflatten(self._samples.outline, [torch.tensor(c[index]) for c in columns])
+        if shape:
+            raise DpplError("samples that are not nests of numbers can only be drawn one at a time")
+        return self._samples.one(int(index))
+
+    @cached_property
+    def _masses(self) -> dict[Any, float]:
+        masses: dict[Any, float] = {}
+        for value, weight in zip(self.samples, np.exp(self._log_weights)):
+            masses[_key(value)] = masses.get(_key(value), 0.0) + weight
+        return masses
+
+    def _log_density(self, x: Any) -> Any:
+        if context.lanes and holds_lanes(x):
+            frame = context.lanes.frame
+            return from_items([self._log_density(value) for value in per_lane(x, frame)], frame)
+        mass = self._masses.get(_key(x), 0.0)
+        return math.log(mass) if mass else -math.inf
+
+    def log_prob(self, value: Any) -> Tensor:
+        """The log of the total weight of the samples that equal the value."""
+        leaves, outline = flatten(value)
+        if not any(isinstance(leaf, Tensor) for leaf in leaves):
+            return as_float(self._log_density(value))
+        arrays = np.broadcast_arrays(*map(plain, leaves))
+        rows = zip(*[array.ravel().tolist() for array in arrays])
+        densities = [self._log_density(unflatten(outline, row)) for row in rows]
+        return torch.tensor(densities, dtype=torch.float64).reshape(arrays[0].shape)
+
+    def _encode(self, value: Any) -> Any:
+        return value
+
+    def _decode(self, value: Any) -> Any:
+        leaves, outline = flatten(value)
+        is_count = [isinstance(x, Tensor) and not x.dim() and not x.is_floating_point() for x in leaves]
+        return unflatten(outline, [x.item() if count else x for x, count in zip(leaves, is_count)])
+
+    def _parts(self) -> tuple[Any, Sequence[Any]]:
+        return self, ()
+
+    @classmethod
+    def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
+        return form
+
+
+def _variance(values: np.ndarray, weights: np.ndarray) -> float:
+    return 0.0 if values.min() == values.max() else float(np.square(values - values @ weights) @ weights)
+
+
+def _key(value: Any) -> Any:
+    leaves, outline = flatten(list(value) if type(value) is str and len(value) != 1 else value)
+    return outline, tuple(leaves)

@@ -1,0 +1,195 @@
+"""A model's log density over real space, with its gradient: compiled if it can be traced."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dppl_runtime.batching.batch import wrap
+from dppl_runtime.batching.lanes import Abandon
+from dppl_runtime.calling.sites import SiteNames
+from dppl_runtime.context import apart, changed, engine
+from dppl_runtime.distributions.base import Distribution
+from dppl_runtime.errors import DpplError, Unbatchable
+from dppl_runtime.fused.density import CompiledDensity
+from dppl_runtime.fused.kernel import Faulted
+from dppl_runtime.fused.tracing import Trace, Untraceable
+from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.runs import BAD_WEIGHT, BatchRun, Model, Run, SingleRun, draw_one
+from dppl_runtime.inference.samples import Samples
+from dppl_runtime.inference.unconstrained import constrain, dimension, unconstrain
+from dppl_runtime.ode.choice import has_numba
+from dppl_runtime.values import ops
+from dppl_runtime.values.tensors import plain
+
+_PRIOR_DRAWS, _MOST_PRIOR_DRAWS = 400, 20_000
+_INSTEAD = "use `LightweightMCMC`, `BPF` or `Importance`"
+_Layout = list[tuple[str, int]]  # each draw's name and dimension, in order
+
+
+class _Scoring(SingleRun):
+    """A run at a given point or, without one, at a draw from the prior, which it records."""
+
+    def __init__(self, rng: np.random.Generator, method: str) -> None:
+        super().__init__(rng)
+        self.method = method
+        self.layout: _Layout | None = None
+
+    def at(self, model: Model, point: list[Any] | None) -> Any:
+        self.start(point)
+        value = self.run(model)
+        if value is not None:
+            self.check_complete()
+        return value
+
+    def start(self, point: list[Any] | None) -> None:
+        self.weight, self.is_drawing, self.point = 0.0, point is None, point or []
+        self._names, self._used = SiteNames(), 0
+        self._met: _Layout = []
+
+    def _refuse(self, name: str, why: str) -> DpplError:
+        return DpplError(f"`{self.method}` cannot run this model: the draw `{name}` {why}; {_INSTEAD}")
+
+    def check_complete(self) -> None:
+        if self.layout is None:
+            self.layout = self._met
+        elif len(self._met) < len(self.layout):
+            raise self._refuse(self.layout[len(self._met)][0], "happens in some runs only")
+
+    def choose(self, name: str, distribution: Distribution) -> Any:
+        if distribution._not_smooth:
+            raise self._refuse(name, distribution._not_smooth)
+        site, place = (self._names.next(name), dimension(distribution)), len(self._met)
+        if self.layout is not None and self.layout[place : place + 1] != [site]:
+            is_new = site not in self.layout[place:]
+            raise self._refuse((site if is_new else self.layout[place])[0], "happens in some runs only")
+        self._met.append(site)
+        if self.is_drawing:
+            self.point += unconstrain(distribution, draw_one(distribution, self.rng))
+        self._used += site[1]
+        draw, log_jacobian = constrain(distribution, self.point[self._used - site[1] : self._used])
+        self.add(log_jacobian + distribution._log_density(draw))
+        return draw
+
+    def add(self, log_weight: Any) -> None:
+        number = float(plain(log_weight))
+        self.reject(not number < math.inf, BAD_WEIGHT)
+        if number == -math.inf:
+            raise Abandon
+        self.weight = self.weight + log_weight
+
+    def uses_untraced_randomness(self, what: str) -> None:
+        raise DpplError(f"`{self.method}` cannot run a model that uses {what}; {_INSTEAD}")
+
+
+class _Tracing(_Scoring):
+    def __init__(self, scoring: _Scoring, trace: Trace) -> None:
+        super().__init__(scoring.rng, scoring.method)
+        self.layout, self.trace = scoring.layout, trace
+        self.rejected: Any = False
+
+    def add(self, log_weight: Any) -> None:
+        self.trace.effects += 1
+        self.weight = self.weight + log_weight
+
+    def reject(self, failed: Any, reason: str) -> None:
+        self.rejected = self.rejected | (self.trace.here() & failed)
+
+
+class _Replay(BatchRun):
+    """Runs the model at many points at once, for its results."""
+
+    def __init__(self, rng: np.random.Generator, points: np.ndarray) -> None:
+        super().__init__(rng, len(points))
+        self.columns = [wrap(column, self.lanes.frame) for column in points.T.copy()]
+
+    def choose(self, distribution: Distribution) -> Any:
+        start = self.lanes.part.store.get(self, 0)
+        self.lanes.write(self, end := start + dimension(distribution))
+        return constrain(distribution, self.columns[start:end])[0]
+
+
+class Potential:
+    """Calling it gives the log density and its gradient; -inf and 0 where the weight is 0."""
+
+    def __init__(self, rng: np.random.Generator, model: Model, method: str) -> None:
+        self.model, self.scoring = model, _Scoring(rng, method)
+        self.prior_points, self.prior_densities = self._explore()
+        self.dimension = self.prior_points.shape[1]
+        self.compiled = self._compile() if self.dimension else None
+
+    def _explore(self) -> tuple[np.ndarray, np.ndarray]:
+        """Live draws from the prior, best first."""
+        scoring, found = self.scoring, []
+        for tried in range(_MOST_PRIOR_DRAWS):
+            if scoring.at(self.model, None) is not None:
+                found.append((float(scoring.weight), scoring.point))
+            if found and tried >= _PRIOR_DRAWS:
+                break
+        else:
+            causes = "".join(f"; {at}: {why}" for (at, why), _ in scoring.failures.most_common(1))
+            raise DpplError(
+                f"`{scoring.method}` found no place to start: all {_MOST_PRIOR_DRAWS:,} draws from "
+                f"the prior have weight 0{causes}"
+            )
+        scoring.failures.clear()  # nobody asked for these runs
+        found.sort(key=lambda pair: -pair[0])
+        return np.array([point for _, point in found], float), np.array([d for d, _ in found])
+
+    def _compile(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]] | None:
+        if engine() == "torchdiffeq" or not has_numba():
+            return None
+        trace = Trace(is_density=True)
+        run = _Tracing(self.scoring, trace)
+        point = [trace.input(("point", index)) for index in range(self.dimension)]
+        run.start(point)
+        try:
+            with apart(run=run, trace=trace, scopes=trace), run:
+                trace.scope(self.model, ())
+            return CompiledDensity(trace, point, ops.select(run.rejected, -math.inf, run.weight))
+        except (Untraceable, DpplError):
+            return None  # the runs on tensors find out whether there is anything to report
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        try:
+            density, gradient = (self.compiled or self._by_autograd)(point)
+        except Faulted:
+            density, gradient = self._by_autograd(point)
+        if math.isfinite(density + gradient.sum()):
+            return density, gradient
+        return -math.inf, np.zeros(self.dimension)
+
+    def _by_autograd(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            inputs = torch.tensor(point, requires_grad=True)
+            self.scoring.at(self.model, list(inputs.unbind()))
+            density = self.scoring.weight
+            if not isinstance(density, Tensor):
+                return density, np.zeros(self.dimension)
+            return density.item(), torch.autograd.grad(density, inputs)[0].numpy()
+
+    def results(self, points: np.ndarray) -> Outcome:
+        """The model's result at each point, in order, with weight 1, or 0 if the run fails."""
+        run: Run
+        try:
+            run = _Replay(self.scoring.rng, points)
+            with changed(repeats=1):
+                outcome = Outcome.of_batch(run, run.run(self.model))
+            places = run.lanes.frame.index_in(run.lanes.root)[: outcome.samples.count]
+        except Unbatchable:
+            run, live = self.scoring, {}
+            for place, point in enumerate(points.tolist()):
+                if (value := run.at(self.model, point)) is not None:
+                    live[place] = value
+            outcome = Outcome(Samples.of(list(live.values())), np.zeros(len(live)), run.failures)
+            places = np.array(list(live), int)
+        if not len(places):
+            return outcome
+        index, log_weights = np.zeros(len(points), int), np.full(len(points), -math.inf)
+        index[places] = np.arange(len(places))
+        log_weights[places] = np.where(outcome.log_weights > -math.inf, 0.0, -math.inf)
+        return replace(outcome, samples=outcome.samples.picked(index), log_weights=log_weights)

@@ -1,0 +1,252 @@
+"""Pyro handlers that take a model's draws and weights: one run at a time, or a batch of them."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.distributions import Unit
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from dppl_runtime.batching.batch import Batch, unwrap, wrap
+from dppl_runtime.batching.lanes import Abandon, Lanes
+from dppl_runtime.batching.merging import Objects
+from dppl_runtime.context import apart, context
+from dppl_runtime.distributions.base import Distribution, as_arrays
+from dppl_runtime.errors import DpplError, Unbatchable, current_line
+from dppl_runtime.values import ops
+from dppl_runtime.values.nests import flatten, map_numbers
+from dppl_runtime.values.tensors import as_float, plain
+
+Model = Callable[[], Any]
+Failures = Counter[tuple[str, str]]  # runs that got weight 0, by source line and reason
+BAD_WEIGHT = "the weight is NaN or infinite"
+
+
+class Run(Messenger):
+    """Takes every sample statement, so that no outer handler sees an inner inference."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+        self.failures: Failures = Counter()
+        self.named: dict[str, Any] = {}  # each name's draw, or None if it was drawn twice
+
+    def _process_message(self, message: Any) -> None:
+        if message["type"] != "sample":
+            return
+        message["stop"] = message["done"] = True
+        distribution = message["fn"]
+        if type(distribution) is Objects:
+            distribution = distribution.decided()
+        if type(distribution) is Unit:
+            factor = distribution.log_factor
+            self.factor(factor.number if hasattr(factor, "number") else as_float(factor).sum())
+            return
+        if not hasattr(distribution, "_draw"):
+            distribution = self._foreign(distribution)
+        if message["is_observed"]:
+            self.observe(distribution, message["value"])
+        else:
+            value = self.draw(message["name"], distribution)
+            message["value"] = () if value is None else value
+
+    def _foreign(self, distribution: Any) -> Distribution:
+        raise Unbatchable("the model uses a distribution of Pyro's own")
+
+    def _note(self, name: str, value: Any) -> Any:
+        self.named[name] = None if name in self.named else value
+        return value
+
+    def names_of(self, result: Any) -> list[str]:
+        """For a result such as `(θ, σ)`, the names of the draws that its parts are."""
+        names = {id(v): name for name, v in self.named.items() if type(v) in (float, Batch)}
+        return [names.get(id(p), "") for p in (result if type(result) in (tuple, list) else [result])]
+
+    def draw(self, name: str, distribution: Distribution) -> Any:
+        raise NotImplementedError
+
+    def observe(self, distribution: Distribution, value: Any) -> None:
+        self.require_valid(distribution)
+        self.add(distribution._log_density(value))
+
+    def factor(self, log_weight: Any) -> None:
+        self.add(log_weight)
+
+    def add(self, log_weight: Any) -> None:
+        raise NotImplementedError
+
+    def require_valid(self, distribution: Distribution) -> None:
+        valid = distribution._is_valid()
+        if valid is not True:
+            self.reject(ops.negation(valid), distribution._complaint())
+
+    def reject(self, failed: Any, reason: str) -> None:
+        """Give weight 0 where `failed` holds, and count it for the warning."""
+        raise NotImplementedError
+
+    def resample(self) -> None:
+        """The program says that this is a good place to resample."""
+
+    def keep_order(self, what: str) -> None:
+        """The program does something whose order across particles shows."""
+
+    def uses_untraced_randomness(self, what: str) -> None:
+        """The program depends on chance that no draw of this run accounts for."""
+
+
+def draw_one(distribution: Distribution, rng: np.random.Generator) -> Any:
+    parameters = distribution._parameters
+    for parameter in parameters:
+        if type(parameter) not in ops.PLAIN:
+            parameters = as_arrays(map_numbers(unwrap, parameters))  # type: ignore[assignment]
+            break
+    draw = distribution._draw(rng, None, *parameters)
+    return draw.tolist() if isinstance(draw, (np.ndarray, np.generic)) else draw
+
+
+class SingleRun(Run):
+    """One particle at a time, on Python numbers."""
+
+    weight: Any = 0.0
+
+    def run(self, model: Model) -> Any:
+        """The model's result. Where the weight becomes 0 the run ends at once, with None."""
+        self.weight, self.named = 0.0, {}
+        try:
+            with apart(run=self), self:
+                result = model()
+        except Abandon:
+            self.weight = -math.inf
+            return None
+        return () if result is None else result
+
+    def draw(self, name: str, distribution: Distribution) -> Any:
+        self.require_valid(distribution)
+        return self._note(name, distribution._from_draw(self.choose(name, distribution)))
+
+    def choose(self, name: str, distribution: Distribution) -> Any:
+        return draw_one(distribution, self.rng)
+
+    def add(self, log_weight: Any) -> None:
+        log_weight = float(log_weight)
+        self.reject(not log_weight < math.inf, BAD_WEIGHT)
+        if log_weight == -math.inf:
+            raise Abandon
+        self.weight += log_weight
+
+    def reject(self, failed: Any, reason: str) -> None:
+        if failed:
+            self.failures[current_line(), reason] += 1
+            raise Abandon
+
+    def _foreign(self, distribution: Any) -> Distribution:
+        return _Foreign(distribution)
+
+
+class _Foreign(Distribution):
+    """One of Pyro's own distributions, in a model written by hand."""
+
+    _not_smooth = "uses a distribution of Pyro's own"
+
+    def __init__(self, distribution: Any) -> None:
+        super().__init__()
+        self._inner = distribution
+
+    def _draw(self, rng: np.random.Generator, size: None) -> Any:
+        with torch.random.fork_rng([]):
+            torch.manual_seed(rng.integers(2**62))
+            return self._inner.sample()
+
+    def _log_density(self, x: Any) -> Any:
+        x = x if isinstance(x, Tensor) else as_float(x)
+        return self._inner.log_prob(x).sum() if self._inner.support.check(x).all() else -math.inf
+
+
+class BatchRun(Run):
+    """Many particles in one run of the model, a lane for each."""
+
+    def __init__(self, rng: np.random.Generator, width: int) -> None:
+        super().__init__(rng)
+        self.lanes = Lanes(width)
+
+    def active(self) -> Any:
+        return apart(run=self, lanes=self.lanes, scopes=self.lanes)
+
+    def run(self, model: Model) -> Any:
+        """The result for the lanes that are left; None if there are none."""
+        try:
+            with self.active(), self:
+                result = self.lanes.run(model)
+        except Abandon:
+            return None
+        return () if result is None else result
+
+    def _once(self, effect: Callable[..., Any], *arguments: Any) -> Any:
+        if context.scopes is None:
+            return effect(*arguments)
+        for argument in arguments:
+            flatten(argument)  # lanes whose values differ in form part ways now, before the effect
+        return self.lanes.once(effect, *arguments)
+
+    def draw(self, name: str, distribution: Distribution) -> Any:
+        return self._once(self._draw, name, distribution)
+
+    def _draw(self, name: str, distribution: Distribution) -> Any:
+        self.require_valid(distribution)
+        return self._note(name, distribution._from_draw(self.choose(distribution)))
+
+    def choose(self, distribution: Distribution) -> Any:
+        frame = self.lanes.frame
+        if frame.width == 1:
+            return draw_one(distribution, self.rng)
+        parameters = as_arrays(map_numbers(unwrap, distribution._parameters))
+        draws = distribution._draw(self.rng, (frame.width,), *parameters)
+        if draws.ndim == 1:
+            return wrap(draws, frame)
+        return [wrap(column, frame) for column in np.ascontiguousarray(draws.T)]
+
+    def observe(self, distribution: Distribution, value: Any) -> None:
+        self._once(super().observe, distribution, value)
+
+    def factor(self, log_weight: Any) -> None:
+        self._once(self.add, log_weight)
+
+    def add(self, log_weight: Any) -> None:
+        lanes, values = self.lanes, self._values(log_weight)
+        if not (values.max() if type(values) is np.ndarray else values) < math.inf:
+            self.reject(ops.negation(log_weight < math.inf), BAD_WEIGHT)
+            values = self._values(log_weight)
+        lanes.add_weight(values)
+        self.weighted()
+        weight = lanes.part.weight
+        if (weight.max() if type(weight) is np.ndarray else weight) == -math.inf:
+            raise Abandon
+
+    def weighted(self) -> None:
+        """The weights have changed."""
+
+    def _values(self, number: Any) -> Any:
+        number = unwrap(number)
+        if isinstance(number, Tensor) and number.dim():
+            return plain(number).astype(float, copy=False)
+        return float(number)
+
+    def reject(self, failed: Any, reason: str) -> None:
+        failed = plain(unwrap(failed))
+        if failed.any():
+            is_new = failed & (self.lanes.part.weights() > -math.inf)
+            self.failures[current_line(), reason] += int(is_new.sum())
+            self.lanes.add_weight(np.where(failed, -math.inf, 0.0) if failed.ndim else -math.inf)
+            self.lanes.drop_dead()
+
+    def keep_order(self, what: str) -> None:
+        raise Unbatchable(f"the model {what}")
+
+
+def unbatchable(error: Unbatchable, method: str) -> DpplError:
+    return DpplError(f"`{method}` cannot run this: {error.args[0]}; use `Importance`", error._where)

@@ -1,0 +1,147 @@
+"""Chunks of particles and chains as tasks, run here or on an executor.
+
+A task's random stream follows from the seed and its number alone, so the result is the same
+wherever and however often it runs.
+"""
+
+import io
+import pickle
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from traceback import walk_stack
+from types import FunctionType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from dppl_runtime import errors
+from dppl_runtime.calling.boundary import guarded
+from dppl_runtime.context import apart, changed, context, engine
+from dppl_runtime.errors import DpplError
+from dppl_runtime.inference.outcome import Outcome
+
+_REPEATS = 20  # even one batch is part of a session of fitting, in which a kernel is used again
+_one_task_at_a_time = threading.RLock()  # Pyro's handler stack is shared by all threads
+
+
+@dataclass(frozen=True)
+class Task:
+    function: Callable[..., Outcome]
+    arguments: tuple[Any, ...]  # after a generator
+    size: int | None  # in steps of the progress bar
+    runs: int = 1  # of the model, over the whole inference
+
+    def run(self, seed: int, number: int) -> Outcome:
+        repeats = max(context.repeats, _REPEATS) * self.runs
+        with apart(spent={}, repeats=repeats), torch.no_grad(), np.errstate(all="ignore"):
+            return self.function(np.random.default_rng([seed, number]), *self.arguments)
+
+
+def run_tasks(tasks: list[Task], seed: int, unit: str) -> list[Outcome]:
+    settings, is_outermost = context.settings, context.run is None and not context.is_worker
+    with _progress_bar(tasks, unit, is_outermost) as bar:
+        if settings.executor and is_outermost and not settings.tests and len(tasks) > 1:
+            outcomes = _on_executor(settings.executor, tasks, seed)
+        else:
+            outcomes = (task.run(seed, number) for number, task in enumerate(tasks))
+        done, steps = [], 0
+        for task, outcome in zip(tasks, outcomes):
+            done.append(outcome)
+            steps += task.size or 0
+            if bar is not None and task.size:
+                bar.update(steps - bar.n)
+        return done
+
+
+@contextmanager
+def _progress_bar(tasks: list[Task], unit: str, is_wanted: bool) -> Iterator[Any]:
+    if not (is_wanted and sys.stderr and sys.stderr.isatty()):
+        with changed(progress=lambda count: None):
+            yield None
+        return
+    total = sum(task.size or 0 for task in tasks) or None
+    with tqdm(total=total, unit=f" {unit}", delay=1, leave=False) as bar, changed(progress=bar.update):
+        yield bar
+
+
+def _on_executor(executor: Executor, tasks: list[Task], seed: int) -> Iterator[Outcome]:
+    settings = replace(context.settings, engine=engine(), executor=None)
+    state = {"settings": settings, "seed": context.seed, "inside": context.inside}
+    shipped: dict[Task, bytes] = {}
+    futures = []
+    try:
+        for number, task in enumerate(tasks):
+            payload = shipped.get(task) or shipped.setdefault(task, _packed((task, state)))
+            futures.append(executor.submit(_work, payload, seed, number))
+        for future in futures:
+            outcome, notes = _unpacked(future.result())
+            for note in notes:
+                errors.warn(note)
+            yield outcome
+    except BrokenExecutor as error:
+        raise DpplError(f"a worker died, and its executor cannot go on: {error}") from None
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _work(payload: bytes, seed: int, number: int) -> bytes:
+    with _one_task_at_a_time, warnings.catch_warnings(record=True) as caught:
+        task, state = _unpacked(payload)
+        with changed(**state, is_worker=True), guarded(state["inside"]):
+            outcome = task.run(seed, number)
+        notes = [str(note.message) for note in caught if note.category is errors.DpplWarning]
+        return _packed((outcome, notes))
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Sends generated code by value, so that workers need no model file, and its line tables too."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.tables: dict[str, Any] = {}
+        self.by_value: list[Any] = []
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, FunctionType | type):
+            module = sys.modules.get(value.__module__)
+            is_known = value.__module__ in cloudpickle.list_registry_pickle_by_value()
+            if module and errors.LINE_TABLE in vars(module) and not is_known:
+                cloudpickle.register_pickle_by_value(module)
+                self.by_value.append(module)
+        if isinstance(value, FunctionType) and errors.LINE_TABLE in value.__globals__:
+            self.tables[value.__code__.co_filename] = value.__globals__[errors.LINE_TABLE]
+        return super().reducer_override(value)
+
+
+def _packed(value: Any) -> bytes:
+    file = io.BytesIO()
+    pickler, limit = _Pickler(file), sys.getrecursionlimit()
+    sys.setrecursionlimit(_depth() + 10_000)  # pickling recurses on the C stack
+    try:
+        pickler.dump(value)
+    except (pickle.PicklingError, TypeError, RecursionError) as error:
+        raise DpplError(f"this cannot be sent between processes: {error}") from None
+    finally:
+        sys.setrecursionlimit(limit)
+        for module in pickler.by_value:
+            cloudpickle.unregister_pickle_by_value(module)
+    return pickle.dumps((pickler.tables, file.getvalue()))
+
+
+def _depth() -> int:
+    return sum(1 for _ in walk_stack(sys._getframe()))
+
+
+def _unpacked(payload: bytes) -> Any:
+    tables, data = pickle.loads(payload)
+    errors.shipped_tables.update(tables)
+    return pickle.loads(data)

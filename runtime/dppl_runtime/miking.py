@@ -1,0 +1,192 @@
+"""What only programs written for Miking use: IEEE arithmetic, references, files and the clock."""
+
+import os
+import re
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyro
+
+from dppl_runtime import effects
+from dppl_runtime.batching.batch import wrap
+from dppl_runtime.batching.merging import Objects
+from dppl_runtime.context import context
+from dppl_runtime.distributions.base import new_seed
+from dppl_runtime.errors import DpplError
+from dppl_runtime.io.files import write_atomically
+from dppl_runtime.values import ops
+from dppl_runtime.values.arithmetic import ieee_power as pow
+from dppl_runtime.values.nests import decided
+from dppl_runtime.values.ops import atan, div, log, sqrt
+from dppl_runtime.values.ops import lgamma as log_gamma
+from dppl_runtime.values.text import float_to_string, show, text
+
+__all__ = ["atan", "div", "log", "log_gamma", "pow", "sqrt"]
+
+_Text = Sequence[Any]
+_FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?(inf|infinity|nan)")
+
+
+def smooth_div(a: Any, b: Any) -> Any:
+    """`a / b`, times a smooth step that rises from 0 at `b = 0.5` to 1 at `b = 1`."""
+    is_between = (b > 0.5) & (b < 1)
+    middle = ops.select(is_between, b, 0.75)
+    rise, fall = ops.exp(div(-1.0, middle - 0.5)), ops.exp(div(-1.0, 1 - middle))
+    step = ops.select(is_between, div(rise, rise + fall), 1.0)
+    return ops.select(b <= 0.5, 0.0, div(a * step, ops.select(b <= 0.5, 1.0, b)))
+
+
+def _shift(count: Any) -> int:
+    if not 0 <= (count := count.__index__()) <= 63:
+        raise DpplError(f"cannot shift by {count} bits")
+    return count
+
+
+def shift_left(n: Any, count: Any) -> Any:
+    return n * 2 ** _shift(count)
+
+
+def shift_right(n: Any, count: Any) -> int:
+    return n.__index__() >> _shift(count)
+
+
+def char_to_int(character: Any) -> int:
+    return ord(decided(character))
+
+
+def int_to_char(code: Any) -> str:
+    if not 0 <= (code := code.__index__()) <= sys.maxunicode or 0xD800 <= code <= 0xDFFF:
+        raise DpplError(f"{code} is not the code of a character")
+    return chr(code)
+
+
+def is_float(characters: _Text) -> bool:
+    return bool(_FLOAT.fullmatch(text(characters).lower()))
+
+
+def string_to_float(characters: _Text) -> float:
+    if not is_float(characters):
+        raise DpplError(f"{show(text(characters))} is not a float")
+    return float(text(characters))
+
+
+class _Reference:
+    """Made in a batch, it keeps its value with the lanes, which split, merge and resample it."""
+
+    def __init__(self, value: Any) -> None:
+        self.lanes, self.value, self.is_on_worker = context.lanes, value, context.is_worker
+        if self.lanes:
+            self.lanes.write(self, value)
+
+    def read(self) -> Any:
+        if self.lanes is None:
+            return self.value
+        if not self.lanes.is_running:
+            raise DpplError("a reference that a model made cannot be used after its `infer`")
+        value = self.lanes.part.store[self]
+        return value.columns() if type(value) is Objects else value
+
+    def __repr__(self) -> str:
+        return "<reference>"
+
+
+def ref(value: Any) -> _Reference:
+    if context.trace:
+        context.trace.refuse("it makes a reference")
+    return effects.once(_Reference, value)
+
+
+def deref(reference: Any) -> Any:
+    reference = decided(reference)
+    return reference.read() if context.trace else effects.once(reference.read)
+
+
+def modref(reference: Any, value: Any) -> None:
+    reference = decided(reference)
+    if reference.lanes is not context.lanes or context.trace:
+        effects.in_order("writes a reference that was made outside it")
+    if context.is_worker and not reference.is_on_worker:
+        raise DpplError("a worker cannot write a reference that was made outside the model")
+    if reference.lanes:
+        effects.once(reference.lanes.write, reference, value)
+    else:
+        reference.value = value
+
+
+def random_int(low: Any, high: Any) -> Any:
+    low, high = low.__index__(), high.__index__()
+    if low >= high:
+        raise DpplError(f"`randIntU {low} {high}` has no integer to draw")
+    run, lanes = context.run, context.lanes
+    if run:
+        run.uses_untraced_randomness("`randIntU`")
+    rng = run.rng if run else np.random.default_rng(new_seed())
+    if lanes:
+        return effects.once(lambda: wrap(rng.integers(low, high, lanes.frame.width), lanes.frame))
+    return int(rng.integers(low, high))
+
+
+def set_seed(seed: Any) -> None:
+    if context.run:
+        raise DpplError("`randSetSeed` inside a model would make all its runs the same")
+    pyro.set_rng_seed(seed % 2**32)
+
+
+def argv() -> list[str]:
+    return list(context.settings.argv)
+
+
+def print_error(characters: _Text) -> None:
+    effects.write(characters, stream="stderr")
+
+
+def debug_print(value: Any) -> None:
+    effects.write(show(value, float_to_string))
+
+
+def flush(_: Any = ()) -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+
+
+def _on_file(what: str, name: _Text, action: Callable[[Path], Any]) -> Any:
+    path = Path(text(name))
+    try:
+        return effects.once(action, path)
+    except (OSError, ValueError) as error:
+        raise DpplError(f"cannot {what} {path}: {getattr(error, 'strerror', error)}") from None
+
+
+def read_file(name: _Text) -> str:
+    return _on_file("read", name, lambda path: path.read_text("utf-8"))
+
+
+def file_exists(name: _Text) -> bool:
+    return _on_file("find", name, os.path.exists)
+
+
+def write_file(name: _Text, content: _Text) -> None:
+    def write(path: Path) -> None:
+        with write_atomically(path) as temporary:
+            temporary.write_bytes(written.encode())
+
+    effects.in_order("writes a file")
+    written = text(content)
+    _on_file("write", name, write)
+
+
+def delete_file(name: _Text) -> None:
+    effects.in_order("deletes a file")
+    _on_file("delete", name, lambda path: path.unlink(missing_ok=True))
+
+
+def wall_time_ms(_: Any = ()) -> float:
+    return effects.once(lambda: time.time() * 1000)
+
+
+def exit(status: Any) -> Any:
+    raise SystemExit(status.__index__())

@@ -1,0 +1,1 @@
+"""Ordinary differential equations: the methods, the way in, and the reference engine."""

@@ -1,0 +1,191 @@
+"""Tuples, records, sequences and variants, and one way to take any of them apart."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+from dppl_runtime.errors import DpplError
+
+Key = tuple[Any, Any]  # a class, and what tells values of that class apart (a length, labels)
+
+
+class Composite:
+    """A value made of other values."""
+
+    __slots__ = ()
+
+    def _parts(self) -> tuple[Any, Sequence[Any]]:
+        """What distinguishes its form, and the values inside it."""
+        raise NotImplementedError
+
+    @classmethod
+    def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
+        raise NotImplementedError
+
+
+class Undecided:
+    """A value whose form differs between particles. Looking at it makes them part ways."""
+
+    __slots__ = ()
+
+    def decided(self) -> Any:
+        raise NotImplementedError
+
+
+def decided(value: Any) -> Any:
+    return value.decided() if isinstance(value, Undecided) else value
+
+
+class Record(Composite):
+    """A record. Its fields are attributes; `r["any label"]` and `vars(r)` work too."""
+
+    def __init__(self, /, **fields: Any) -> None:
+        self.__dict__.update(fields)
+
+    def __getitem__(self, label: str | int) -> Any:
+        return self.__dict__[str(label)]
+
+    def __eq__(self, other: object) -> bool:
+        return vars(self) == (vars(other) if isinstance(other, Record) else other)
+
+    def __repr__(self) -> str:
+        return f"Record({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+
+
+def updated(record: Any, /, **fields: Any) -> Any:
+    if type(record) is tuple:
+        return tuple([fields.get(str(index), part) for index, part in enumerate(record)])
+    return Record(**{**vars(record), **fields})
+
+
+class _VariantType(type):
+    def __instancecheck__(cls, value: Any) -> bool:
+        kind = type(decided(value))
+        if issubclass(kind, LoadedVariant):  # a file knows a constructor only by its name
+            return cls in (Variant, LoadedVariant) or kind.__name__ == cls.__name__
+        return issubclass(kind, cls)
+
+
+class Variant(Composite, metaclass=_VariantType):
+    """A variant type is a subclass, and each constructor a subclass of that, holding `value`."""
+
+    __slots__ = ("value",)
+    __match_args__ = ("value",)
+
+    def __init__(self, value: Any = ()) -> None:
+        self.value = value
+
+    def _parts(self) -> tuple[Any, Sequence[Any]]:
+        return None, (self.value,)
+
+    @classmethod
+    def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
+        return cls(parts[0])
+
+    def __eq__(self, other: Any) -> bool:
+        return type(self).__name__ == type(other).__name__ and self.value == other.value
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.value!r})"
+
+
+class LoadedVariant(Variant):
+    """The base of the constructors of a saved posterior."""
+
+
+class Suffix(Sequence):
+    """A long list without its first elements, so that walking down it takes linear time."""
+
+    __slots__ = ("items", "start")
+
+    def __init__(self, items: Sequence[Any], start: int) -> None:
+        self.items, self.start = items, start
+
+    def __len__(self) -> int:
+        return len(self.items) - self.start
+
+    def __iter__(self) -> Iterator[Any]:
+        return islice(self.items, self.start, None)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return self.items[self.start :][index]
+        return self.items[index if index < 0 else self.start + index]
+
+
+def parts(value: Any) -> tuple[Key, Sequence[Any]] | None:
+    """The value's form and the values in it; None for a number, a string or a function."""
+    kind = type(value)
+    if kind is tuple:
+        return (tuple, len(value)), value
+    if kind is list or kind is Suffix:
+        return (list, len(value)), value
+    if value is None:  # what a Python function without a `return` gives for `()`
+        return (tuple, 0), ()
+    if kind is Record:
+        labels = tuple(sorted(vars(value)))
+        return (Record, labels), [value[label] for label in labels]
+    if isinstance(value, Composite):
+        form, inside = value._parts()
+        return (kind, form), inside
+    if isinstance(value, Undecided):
+        return parts(value.decided())
+    return None
+
+
+def assemble(key: Key, inside: list[Any]) -> Any:
+    kind, form = key
+    if kind is tuple or kind is list:
+        return kind(inside)
+    if kind is Record:
+        return Record(**dict(zip(form, inside)))
+    return kind._from_parts(form, inside)
+
+
+def flatten(value: Any) -> tuple[list[Any], Any]:
+    """The leaves of a nest, and its outline, which is hashable and which `unflatten` takes."""
+    leaves: list[Any] = []
+
+    def outline(value: Any) -> Any:
+        if (found := parts(value)) is None:
+            leaves.append(value)
+            return None
+        return found[0], tuple([outline(part) for part in found[1]])
+
+    return leaves, outline(value)
+
+
+def unflatten(outline: Any, leaves: Any) -> Any:
+    remaining = iter(leaves)
+
+    def build(outline: Any) -> Any:
+        if outline is None:
+            return next(remaining)
+        return assemble(outline[0], [build(part) for part in outline[1]])
+
+    return build(outline)
+
+
+def map_numbers(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    leaves, outline = flatten(first)
+    columns = [leaves_like(outline, other, "two values") for other in others]
+    return unflatten(outline, map(function, leaves, *columns))
+
+
+def leaves_like(outline: Any, value: Any, what: str) -> list[Any]:
+    leaves, found = flatten(value)
+    if found != outline:
+        raise DpplError(f"{what} differ in shape: {sketch(outline)} and {sketch(found)}")
+    return leaves
+
+
+def sketch(outline: Any) -> str:
+    if outline is None:
+        return "a number"
+    (kind, form), inside = outline
+    names = {list: "a sequence of", tuple: "a tuple of"}
+    text = f"{names[kind]} {form}" if kind in names else f"a {kind.__name__.lower()}"
+    nested = [part for part in inside if part is not None]
+    return f"{text} holding {', '.join(dict.fromkeys(map(sketch, nested)))}" if nested else text

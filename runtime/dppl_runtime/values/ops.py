@@ -1,0 +1,196 @@
+"""Primitive operations, with IEEE meaning, on every kind of number.
+
+A number of the language is a Python number, a tensor, a `Batch` with one value for each particle,
+or a `Symbol` of the fused engine. The last two are `Lifted`: they take over any operation that
+they meet. Everything else in the runtime is written once, in terms of these operations.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dppl_runtime.values import special
+from dppl_runtime.values.tensors import as_float, as_tensors, plain, settled
+
+PLAIN = frozenset({float, int, bool})
+
+
+@dataclass(frozen=True, slots=True)
+class Op:
+    name: str
+    scalar: Callable[..., Any]
+    tensor: Callable[..., Any]
+
+
+def apply(op: Op, arguments: tuple[Any, ...]) -> Any:
+    owner, has_tensor = None, False
+    for argument in arguments:
+        if type(argument) in PLAIN:
+            continue
+        if isinstance(argument, Lifted):
+            if owner is None or argument.priority > owner.priority:
+                owner = argument
+        elif isinstance(argument, Tensor):
+            has_tensor = True
+    if owner is not None:
+        return owner.apply(op, arguments)
+    return op.tensor(*arguments) if has_tensor else op.scalar(*arguments)
+
+
+def _infix(function: Callable[..., Any], name: str, scalar: Any = None) -> Op:
+    def tensor(a: Any, b: Any) -> Any:
+        if type(b) is float and not a.is_floating_point():
+            a = as_float(a)  # torch would promote to float32
+        elif type(a) is float and not b.is_floating_point():
+            b = as_float(b)
+        return function(a, b)
+
+    return Op(name, scalar or function, tensor)
+
+
+def _forward(op: Op) -> Callable[[Any, Any], Any]:
+    return lambda self, other: apply(op, (self, other))
+
+
+def _reflected(op: Op) -> Callable[[Any, Any], Any]:
+    return lambda self, other: apply(op, (other, self))
+
+
+_ADD, _SUB, _MUL = (_infix(getattr(operator, name), name) for name in ("add", "sub", "mul"))
+_AND, _OR = Op("and", operator.and_, operator.and_), Op("or", operator.or_, operator.or_)
+_DIV = Op("div", special.div, lambda a, b: as_float(a) / (b if type(b) is float else as_float(b)))
+_NEG = Op("neg", operator.neg, operator.neg)
+
+
+class Lifted:
+    """A number that stands for many, or for one not known yet."""
+
+    __slots__ = ()
+    priority = 0
+    __array_ufunc__ = None
+
+    def apply(self, op: Op, arguments: tuple[Any, ...]) -> Any:
+        raise NotImplementedError
+
+    __add__, __radd__ = _forward(_ADD), _reflected(_ADD)
+    __sub__, __rsub__ = _forward(_SUB), _reflected(_SUB)
+    __mul__, __rmul__ = _forward(_MUL), _reflected(_MUL)
+    __truediv__, __rtruediv__ = _forward(_DIV), _reflected(_DIV)
+    __and__, __rand__ = _forward(_AND), _reflected(_AND)
+    __or__, __ror__ = _forward(_OR), _reflected(_OR)
+    __lt__, __le__ = _forward(_infix(operator.lt, "lt")), _forward(_infix(operator.le, "le"))
+    __gt__, __ge__ = _reflected(_infix(operator.lt, "lt")), _reflected(_infix(operator.le, "le"))
+    __eq__, __ne__ = _forward(_infix(operator.eq, "eq")), _forward(_infix(operator.ne, "ne"))
+    __hash__ = object.__hash__
+
+    def __neg__(self) -> Any:
+        return apply(_NEG, (self,))
+
+
+def _unary(name: str, scalar: Callable[[Any], Any], tensor: Any) -> Callable[[Any], Any]:
+    op = Op(name, scalar, lambda x: tensor(as_float(x)))
+
+    def function(x: Any) -> Any:
+        return scalar(x) if type(x) is float else apply(op, (x,))
+
+    return function
+
+
+def _periodic(function: Callable[[float], float]) -> Callable[[float], float]:
+    return lambda x: math.nan if math.isinf(x) else function(x)
+
+
+def _power(x: float, y: float) -> float:
+    try:
+        return math.pow(x, y)
+    except (OverflowError, ValueError):
+        return torch.pow(as_float(x), as_float(y)).item()
+
+
+sin = _unary("sin", _periodic(math.sin), torch.sin)
+cos = _unary("cos", _periodic(math.cos), torch.cos)
+tan = _unary("tan", _periodic(math.tan), torch.tan)
+tanh = _unary("tanh", math.tanh, torch.tanh)
+atan = _unary("atan", math.atan, torch.atan)
+exp = _unary("exp", special.exp, torch.exp)
+log = _unary("log", special.log, torch.log)
+log1p = _unary("log1p", special.log1p, torch.log1p)
+sqrt = _unary("sqrt", special.sqrt, torch.sqrt)
+lgamma = _unary("lgamma", special.lgamma, torch.lgamma)
+digamma = _unary("digamma", special.digamma, torch.digamma)
+log_ndtr = _unary("log_ndtr", special.log_ndtr, torch.special.log_ndtr)
+floor = _unary(
+    "floor", lambda x: float(math.floor(x)) if math.isfinite(x) else x, lambda x: x.detach().floor()
+)
+detach = _unary("detach", float, Tensor.detach)
+to_float = _unary("copy", float, lambda x: x)
+
+_POW = Op("pow", _power, lambda x, y: as_float(x) ** (float(y) if type(y) in PLAIN else as_float(y)))
+_NOT = Op("not", operator.not_, torch.logical_not)
+_TO_INT = Op("copy", int, lambda x: settled(x.detach().to(torch.int64)))
+
+
+def div(a: Any, b: Any) -> Any:
+    return a / b if type(b) is float and b else apply(_DIV, (a, b))
+
+
+def power(x: Any, y: Any) -> Any:
+    return apply(_POW, (x, y))
+
+
+def negation(condition: Any) -> Any:
+    return apply(_NOT, (condition,))
+
+
+def to_int(whole: Any) -> Any:
+    return apply(_TO_INT, (whole,))
+
+
+def _select_tensors(condition: Any, a: Any, b: Any) -> Any:
+    if type(condition) is bool:
+        return a if condition else b
+    return torch.where(condition, *as_tensors((a, b)))
+
+
+def _pick_tensors(index: Any, *values: Any) -> Any:
+    if not isinstance(index, Tensor):
+        return values[index]
+    if all(type(value) is float for value in values):
+        return torch.tensor(values, dtype=torch.float64)[index]
+    index, *columns = torch.broadcast_tensors(index, *as_tensors(values))
+    return torch.stack(columns).gather(0, index.unsqueeze(0)).squeeze(0)
+
+
+_SELECT = Op("select", lambda condition, a, b: a if condition else b, _select_tensors)
+_PICK = Op("pick", lambda index, *values: values[index], _pick_tensors)
+
+
+def select(condition: Any, a: Any, b: Any) -> Any:
+    if type(condition) is bool:
+        return a if condition else b
+    return apply(_SELECT, (condition, a, b))
+
+
+def pick(index: Any, values: Any) -> Any:
+    """`values[index]`, for an index that is in range."""
+    return apply(_PICK, (index, *values))
+
+
+def holds(condition: Any) -> bool:
+    """For checks that raise: a tensor must hold everywhere; a batch splits off where it fails."""
+    return bool(plain(condition).all()) if isinstance(condition, Tensor) else bool(condition)
+
+
+def is_finite(x: Any) -> Any:
+    return (x > -math.inf) & (x < math.inf)
+
+
+def is_number(value: Any) -> bool:
+    return type(value) in PLAIN or isinstance(value, (Lifted, Tensor))

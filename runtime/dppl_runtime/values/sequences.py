@@ -1,0 +1,135 @@
+"""Built-ins on sequences. A sequence is a list that nobody changes, or a `str` of characters."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from dppl_runtime import limits
+from dppl_runtime.errors import DpplError
+from dppl_runtime.values import ops
+from dppl_runtime.values.nests import Suffix, Undecided, assemble, decided, parts
+from dppl_runtime.values.tensors import plain
+
+_Function = Callable[..., Any]
+_WORTH_A_VIEW = 32
+_MOST_GATHERED = 64  # entries that differ by particle; a longer table is indexed part by part
+
+
+def _check_index(sequence: Sequence[Any], index: Any, spare: int = 0) -> None:
+    if not ops.holds((index >= 0) & (index < len(sequence) + spare)):
+        shown = plain(index).tolist() if isinstance(index, Tensor) else operator.index(index)
+        raise DpplError(f"index {shown} is out of range for a sequence of length {len(sequence)}")
+
+
+def get(sequence: Sequence[Any], index: Any) -> Any:
+    if type(index) is int and 0 <= index < len(sequence):
+        return sequence[index]
+    _check_index(sequence, index)
+    try:
+        return _gathered(index, list(sequence))
+    except LookupError:
+        return sequence[operator.index(index)]
+
+
+def _gathered(index: Any, values: list[Any]) -> Any:
+    """`values[index]` for an index that differs by particle, if the values have one form."""
+    if all(type(value) in ops.PLAIN for value in values):
+        return ops.pick(index, values)
+    if any(isinstance(value, Undecided) for value in values):
+        raise LookupError
+    if all(map(ops.is_number, values)):
+        if len(values) > _MOST_GATHERED and not isinstance(index, Tensor):
+            raise LookupError
+        return ops.pick(index, values)
+    found = [parts(value) for value in values]
+    if None in found or len({part[0] for part in found if part}) > 1:
+        raise LookupError
+    columns = zip(*[part[1] for part in found if part])
+    return assemble(found[0][0], [_gathered(index, list(column)) for column in columns])  # type: ignore[index]
+
+
+def replaced(sequence: Sequence[Any], index: Any, value: Any) -> list[Any]:
+    _check_index(sequence, index)
+    items = list(sequence)
+    if type(index) is not int and all(map(ops.is_number, [*items, value])):
+        return [ops.select(index == at, value, item) for at, item in enumerate(items)]
+    items[operator.index(index)] = value
+    return items
+
+
+def head(sequence: Sequence[Any]) -> Any:
+    if not len(sequence):
+        raise DpplError("`head` of an empty sequence")
+    return sequence[0]
+
+
+def tail(sequence: Sequence[Any], count: int = 1) -> Sequence[Any]:
+    sequence = decided(sequence)
+    if len(sequence) < count:
+        raise DpplError("`tail` of an empty sequence")
+    if isinstance(sequence, Suffix):
+        return Suffix(sequence.items, sequence.start + count)
+    if len(sequence) < _WORTH_A_VIEW or isinstance(sequence, str):
+        return sequence[count:]
+    return Suffix(sequence, count)
+
+
+def split_at(sequence: Sequence[Any], index: Any) -> tuple[Sequence[Any], Sequence[Any]]:
+    _check_index(sequence, index, spare=1)
+    index = operator.index(index)
+    return sequence[:index], sequence[index:]
+
+
+def subsequence(sequence: Sequence[Any], start: Any, count: Any) -> Sequence[Any]:
+    _check_index(sequence, start, spare=1)
+    start = operator.index(start)
+    return sequence[start : start + max(0, operator.index(count))]
+
+
+def indices(count: Any) -> range:
+    """`range(count)`, for the length of a new sequence."""
+    count = operator.index(count)
+    if not 0 <= count <= limits.SEQUENCE_LENGTH:
+        limit = f"{limits.SEQUENCE_LENGTH:,}"
+        raise DpplError(f"a sequence's length must be from 0 to the limit of {limit}, not {count}")
+    return range(count)
+
+
+def create(count: Any, function: _Function) -> list[Any]:
+    return [function(index) for index in indices(count)]
+
+
+def mapped(function: _Function, sequence: Sequence[Any]) -> list[Any]:
+    return [function(item) for item in sequence]
+
+
+def mapi(function: _Function, sequence: Sequence[Any]) -> list[Any]:
+    return [function(index, item) for index, item in enumerate(sequence)]
+
+
+def each(function: _Function, sequence: Sequence[Any]) -> None:
+    for item in sequence:
+        function(item)
+
+
+def iteri(function: _Function, sequence: Sequence[Any]) -> None:
+    for index, item in enumerate(sequence):
+        function(index, item)
+
+
+def foldl(function: _Function, result: Any, sequence: Sequence[Any]) -> Any:
+    for item in sequence:
+        result = function(result, item)
+    return result
+
+
+def foldr(function: _Function, result: Any, sequence: Sequence[Any]) -> Any:
+    for item in reversed(sequence):
+        result = function(item, result)
+    return result
+
+
+def zip_with(function: _Function, left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
+    return [function(a, b) for a, b in zip(left, right)]
