@@ -49,4 +49,6 @@ def _jvp(f: Callable[[Any], Any], x: Any, dx: Any) -> Any:
         return tuple([as_float(unwrap(output)) for output in outputs or [0.0]])
 
     slopes = torch.func.jvp(flat, tuple(primals), tuple(tangents))[1]
-    return unflatten(outlines[0], [rewrap(slope) if slope.dim() else settled(slope) for slope in slopes])
+    return unflatten(
+        outlines[0], [rewrap(slope) if slope.dim() else settled(slope) for slope in slopes]
+    )

@@ -52,7 +52,10 @@ def _first_line(frames: Iterable[tuple[FrameType, int]]) -> str:
 
 
 def warn(message: str, where: str = "") -> None:
-    warnings.warn(f"{where}: {message}" if where else message, DpplWarning, stacklevel=3)
+    """Warn as from the nearest code outside the runtime."""
+    frames = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    level = next((n for n, name in enumerate(frames, 1) if not name.startswith("dppl_runtime")), 1)
+    warnings.warn(f"{where}: {message}" if where else message, DpplWarning, stacklevel=level)
 
 
 def missing_extra(purpose: str, package: str, extra: str) -> DpplError:

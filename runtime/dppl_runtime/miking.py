@@ -1,5 +1,6 @@
 """What only programs written for Miking use: IEEE arithmetic, references, files and the clock."""
 
+import math
 import os
 import re
 import sys
@@ -12,17 +13,19 @@ import numpy as np
 import pyro
 
 from dppl_runtime import effects
-from dppl_runtime.batching.batch import wrap
 from dppl_runtime.batching.merging import Objects
 from dppl_runtime.context import context
 from dppl_runtime.distributions.base import new_seed
+from dppl_runtime.distributions.discrete import UniformDiscrete
 from dppl_runtime.errors import DpplError
+from dppl_runtime.inference.runs import BatchRun, draw_one
 from dppl_runtime.io.files import write_atomically
 from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import ieee_power as pow
-from dppl_runtime.values.nests import decided
+from dppl_runtime.values.nests import decided, flatten
 from dppl_runtime.values.ops import atan, div, log, sqrt
 from dppl_runtime.values.ops import lgamma as log_gamma
+from dppl_runtime.values.sequences import indices
 from dppl_runtime.values.text import float_to_string, show, text
 
 __all__ = ["atan", "div", "log", "log_gamma", "pow", "sqrt"]
@@ -38,6 +41,10 @@ def smooth_div(a: Any, b: Any) -> Any:
     rise, fall = ops.exp(div(-1.0, middle - 0.5)), ops.exp(div(-1.0, 1 - middle))
     step = ops.select(is_between, div(rise, rise + fall), 1.0)
     return ops.select(b <= 0.5, 0.0, div(a * step, ops.select(b <= 0.5, 1.0, b)))
+
+
+def make(count: Any, value: Any) -> list[Any]:
+    return [value] * len(indices(count))
 
 
 def _shift(count: Any) -> int:
@@ -118,16 +125,30 @@ def modref(reference: Any, value: Any) -> None:
 
 
 def random_int(low: Any, high: Any) -> Any:
-    low, high = low.__index__(), high.__index__()
-    if low >= high:
-        raise DpplError(f"`randIntU {low} {high}` has no integer to draw")
-    run, lanes = context.run, context.lanes
+    if not ops.holds(low < high):
+        raise DpplError("`randIntU a b` needs `a` below `b`")
+    return draw(UniformDiscrete(low, high - 1))
+
+
+def draw(distribution: Any) -> Any:
+    """A draw that is no Pyro site, so that no method can keep, score or move it."""
+    run, distribution = context.run, decided(distribution)
+    flatten(distribution)
+    if not ops.holds(distribution._is_valid()):
+        raise DpplError(distribution._complaint())
     if run:
-        run.uses_untraced_randomness("`randIntU`")
+        run.uses_untraced_randomness("random numbers that are not drawn by `assume`")
+    if isinstance(run, BatchRun):
+        return effects.once(lambda: distribution._from_draw(run.choose(distribution)))
     rng = run.rng if run else np.random.default_rng(new_seed())
-    if lanes:
-        return effects.once(lambda: wrap(rng.integers(low, high, lanes.frame.width), lanes.frame))
-    return int(rng.integers(low, high))
+    return distribution._from_draw(draw_one(distribution, rng))
+
+
+def log_density(distribution: Any, value: Any) -> Any:
+    distribution = decided(distribution)
+    valid = distribution._is_valid()
+    density = math.nan if valid is False else distribution._log_density(value)
+    return ops.select(valid, density, math.nan)
 
 
 def set_seed(seed: Any) -> None:

@@ -89,7 +89,9 @@ class Batch(Lifted):
 
 def _may_overflow(op: Op, values: list[Any]) -> bool:
     """Whether integer arithmetic leaves 64 bits, which only Python's own integers get right."""
-    if any(type(v) is float or isinstance(v, Tensor) and v.dtype is not torch.int64 for v in values):
+    if any(
+        type(v) is float or isinstance(v, Tensor) and v.dtype is not torch.int64 for v in values
+    ):
         return False
     a, b = (int(np.abs(plain(v)).max()) if isinstance(v, Tensor) else abs(v) for v in values)
     return max(a, b, a * b if op.name == "mul" else a + b) > _SAFE_INTEGER

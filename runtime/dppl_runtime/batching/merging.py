@@ -191,7 +191,7 @@ class _Spreader:
         for position, cell in enumerate(cells):
             column = self.spread(cell.cell_contents) or [cell.cell_contents] * len(copies)
             for copy, item in zip(copies, column):
-                copy.__closure__[position].cell_contents = item  # type: ignore[index]
+                copy.__closure__[position].cell_contents = item
         for name, attribute in vars(function).items():
             for copy, item in zip(copies, self.spread(attribute) or [attribute] * len(copies)):
                 setattr(copy, name, item)

@@ -70,8 +70,8 @@ def _explanation(error: Exception) -> str:
         return f"a number is too large: {error}"
     if is_branch_error(error):
         return (
-            "this branches on a tensor whose elements would go different ways; move the branch into "
-            "a deterministic function of that value, or use a sequential plate"
+            "this branches on a tensor whose elements would go different ways; move the branch "
+            "into a deterministic function of that value, or use a sequential plate"
         )
     if "must match the size of tensor" in str(error) or "Shape mismatch" in str(error):
         return f"the shapes of the arguments do not broadcast: {error}"
@@ -89,7 +89,9 @@ def call_from_python(
     wanted = [(f"`{name}` of `{body.__name__}`", annotations.get(name, Any)) for name in names]
     if body.__defaults__ and len(arguments) == len(names) - 1:
         arguments = (*arguments, ())
-    elif len(arguments) == len(names) + 1 and isinstance(arguments[-1], tuple) and not arguments[-1]:
+    elif (
+        len(arguments) == len(names) + 1 and isinstance(arguments[-1], tuple) and not arguments[-1]
+    ):
         arguments = arguments[:-1]  # the last `()` of the source, which need not be given
     return enter(wrapper, wanted, annotations.get("return", Any), arguments, is_random)
 

@@ -65,7 +65,9 @@ def _call_module(module: nn.Module, arguments: list[Any], result: Any) -> Any:
     """
     dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float64)
     arguments = _as_tensors(arguments, dtype)
-    batch = torch.broadcast_shapes(*[x.shape for x in flatten(arguments)[0] if isinstance(x, Tensor)])
+    batch = torch.broadcast_shapes(
+        *[x.shape for x in flatten(arguments)[0] if isinstance(x, Tensor)]
+    )
 
     def features(value: Any) -> Tensor:
         leaves = [torch.as_tensor(leaf, dtype=dtype).expand(batch) for leaf in flatten(value)[0]]

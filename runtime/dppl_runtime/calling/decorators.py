@@ -71,7 +71,11 @@ class Lazy:
     def __call__(self) -> Any:
         if not self._known:
             seed = context.seed
-            with apart(repeats=1, seed=None), guarded(), torch.random.fork_rng([], seed is not None):
+            with (
+                apart(repeats=1, seed=None),
+                guarded(),
+                torch.random.fork_rng([], seed is not None),
+            ):
                 if seed is not None:  # whichever worker gets here first computes the same
                     torch.manual_seed(seed ^ zlib.crc32(self._compute.__name__.encode()))
                 self._known.append(self._compute())

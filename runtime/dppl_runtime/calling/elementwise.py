@@ -23,7 +23,9 @@ def is_branch_error(error: Exception) -> bool:
 
 def cannot_branch(error: Exception, arguments: tuple[Any, ...]) -> bool:
     """Whether a call failed because it branched on tensors among its arguments."""
-    return context.lanes is None and is_branch_error(error) and bool(_batches(flatten(arguments)[0]))
+    return (
+        context.lanes is None and is_branch_error(error) and bool(_batches(flatten(arguments)[0]))
+    )
 
 
 def _batches(leaves: list[Any]) -> list[Tensor]:

@@ -65,7 +65,9 @@ def accept(value: Any, hint: Any, name: str) -> Any:
         return _accept_record(value, hint, name)
     if origin is Callable and callable(value):
         parameters, result = get_args(hint)
-        return adapt(value, parameters, result, lambda v: accept(v, result, f"the result of {name}"))
+        return adapt(
+            value, parameters, result, lambda v: accept(v, result, f"the result of {name}")
+        )
     if hint in (Float, Number, int, bool):
         return _accept_number(value, hint, name)
     if origin is Callable or isinstance(hint, type) and hint is not Any and not _fits(value, hint):

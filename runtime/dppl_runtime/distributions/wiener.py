@@ -41,7 +41,10 @@ def _values(seed: np.ndarray, time: np.ndarray) -> np.ndarray:
         increment = b.normal(b.mixed(b.hashed(side, np.array([earlier], np.uint64))), table())
         total += np.where(earlier < octave, math.sqrt(2.0 ** max(earlier - 1, 0)) * increment, 0.0)
     length = np.ldexp(1.0, np.maximum(octave - 1, 0))
-    key, fraction = b.hashed(side, octave.astype(np.uint64)), (time - length * (octave > 0)) / length
+    key, fraction = (
+        b.hashed(side, octave.astype(np.uint64)),
+        (time - length * (octave > 0)) / length,
+    )
     levels = np.arange(b.LEVELS, dtype=np.uint64).reshape(-1, 1)
     bridge = b.tent(key, levels, (fraction * 2.0**52).astype(np.uint64), table()).sum(0)
     inside = fraction * b.normal(b.mixed(key), table()) + bridge / b.UNIT

@@ -74,7 +74,9 @@ class _Solve(torch.autograd.Function):
         # one silently 0. So switch it on, with this level's own tangents taken off the inputs.
         with forward_ad._set_fwd_grad_enabled(True):
             primals = [forward_ad.unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
-            both, _ = _Solve.apply(ctx.call.tangent(moving), *primals, *[tangents[at] for at in moving])
+            both, _ = _Solve.apply(
+                ctx.call.tangent(moving), *primals, *[tangents[at] for at in moving]
+            )
             return both[:, ctx.call.kernel.width :], None
 
     @staticmethod

@@ -77,7 +77,7 @@ class DiskCache(NullCache):
 def compiled(function: Any, signature: Any, identity: object) -> Any:
     """`numba.njit` for one signature, without the GIL, and kept on disk."""
     disk = DiskCache(function, identity)
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    dispatcher: Any = numba.njit(function, nogil=True, error_model="numpy")
     dispatcher._cache = disk
     dispatcher.compile(signature)
     dispatcher.disable_compile()

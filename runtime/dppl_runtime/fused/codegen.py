@@ -32,7 +32,9 @@ _COMPILED = {"digamma": special.digamma, "log_ndtr": special.log_ndtr}
 ARITIES = {
     **dict.fromkeys([*_ARITHMETIC, *_COMPARISONS, "ne", "and", "or", "max", "scale", "pow"], 2),
     **dict.fromkeys([*_LIBM, *_COMPILED, "sqrt", "abs", "floor", "trunc", "neg", "not"], 1),
-    **{"detach": 1, "fresh": 1, "select": 3},
+    "detach": 1,
+    "fresh": 1,
+    "select": 3,
 }
 
 for _helper in (brownian.mixed, brownian.hashed, brownian.normal, brownian.tent):
@@ -80,7 +82,7 @@ def emit(context: Any, builder: ir.IRBuilder, op: str, operands: list[Any]) -> A
 
 
 @cache
-def compile_step(nodes: tuple[Node, ...], stores: tuple[tuple[int, int], ...]) -> CFunc:
+def compile_step(nodes: tuple[Node, ...], stores: tuple[tuple[int, int], ...]) -> Any:
     """A C function `step(work, lanes, table)` that takes one step for each lane of a block."""
 
     def write(context: Any, builder: ir.IRBuilder, _: Any, arguments: list[Any]) -> Any:
@@ -99,7 +101,9 @@ def compile_step(nodes: tuple[Node, ...], stores: tuple[tuple[int, int], ...]) -
                 values.append(builder.load(place(detail)))
             elif op == "wiener":
                 signature = types.float64(types.float64, types.float64, DOUBLES)
-                path = context.compile_internal(builder, brownian.path_at, signature, [*given, table])
+                path = context.compile_internal(
+                    builder, brownian.path_at, signature, [*given, table]
+                )
                 values.append(path)
             else:
                 values.append(emit(context, builder, op, given))
@@ -113,10 +117,12 @@ def compile_step(nodes: tuple[Node, ...], stores: tuple[tuple[int, int], ...]) -
 
     def step(work: Any, lanes: int, table: Any) -> None:
         for lane in range(lanes):
-            one_lane(work, lane, table)
+            one_lane(work, lane, table)  # type: ignore[call-arg]
 
     disk = DiskCache(step, (nodes, stores))
-    kernel = CFunc(step, ((DOUBLES, types.int64, DOUBLES), types.void), {}, {"error_model": "numpy"})
+    kernel: Any = CFunc(
+        step, ((DOUBLES, types.int64, DOUBLES), types.void), {}, {"error_model": "numpy"}
+    )
     kernel._cache = disk
     kernel.compile()
     return kernel

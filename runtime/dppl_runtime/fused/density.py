@@ -80,7 +80,7 @@ class _Solve:
         self._rows = np.full(2 * len(operands), -1)
         self._rows[[len(operands) + slot for slot in slots]] = [lanes[operands[s]] for s in slots]
         self._directions = np.eye(len(lanes), max(len(lanes), 1))
-        places: dict[int, tuple[int, int, int]] = {}
+        places: dict[int, tuple[int, ...]] = {}
         self._stopped = []
         for result in results:
             op, _, detail = graph.nodes[result]

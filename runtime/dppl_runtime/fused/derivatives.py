@@ -73,14 +73,18 @@ def forward(graph: Graph, tangents: dict[int, int], outputs: list[int]) -> list[
         elif op == "state":
             time, component = detail
             width = graph.nodes[operands[0]][2].width
-            tangents[number] = graph.add(op, tangents[operands[0]], detail=(time, width + component))
+            tangents[number] = graph.add(
+                op, tangents[operands[0]], detail=(time, width + component)
+            )
         elif op == "select":
             branches = [tangents.get(operand, zero) for operand in operands[1:]]
             tangents[number] = graph.add(op, operands[0], *branches)
         elif op == "sub" and len(moving) == 2:
             tangents[number] = graph.add(op, *[tangents[operand] for operand in operands])
         elif op not in _FLAT and op != "stopped":
-            terms = [graph.times(_partial(graph, number, at), tangents[operands[at]]) for at in moving]
+            terms = [
+                graph.times(_partial(graph, number, at), tangents[operands[at]]) for at in moving
+            ]
             tangents[number] = graph.total(terms)
     return [tangents.get(output, zero) for output in outputs]
 

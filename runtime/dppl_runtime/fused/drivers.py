@@ -26,10 +26,11 @@ from dppl_runtime.ode.methods import (
 
 STOP, FAULTED = 0, 1  # the flags shared with the caller
 _START, _END, _SIGNED, _COUNT, _DONE, _SIZE, _STOPPED, _FAILED, _SCRATCH_ROWS = range(9)
+_intrinsic: Any = intrinsic
 _helper = register_jitable(error_model="numpy", _nrt=False)
 
 
-@intrinsic
+@_intrinsic
 def _call(_: Any, function: Any, work: Any, lanes: Any, table: Any) -> Any:
     def write(context: Any, builder: ir.IRBuilder, _: Any, arguments: list[Any]) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments[1:]])
@@ -94,7 +95,9 @@ def _adaptive(call: Any, work: Any, lane: Any, spans: Any, flags: Any, options: 
             is_last = lane[_SIZE, at] >= abs(spans[0, at]) - lane[_DONE, at]
             time = lane[_START, at] + sign * lane[_DONE, at]
             work[FIRST_ROW, at], lane[_COUNT, at] = time, is_last
-            work[FIRST_ROW + copies, at] = lane[_END, at] - time if is_last else sign * lane[_SIZE, at]
+            work[FIRST_ROW + copies, at] = (
+                lane[_END, at] - time if is_last else sign * lane[_SIZE, at]
+            )
             for copy in range(1, copies):
                 work[FIRST_ROW + copies + copy, at] = spans[copy, at] if is_last else 0.0
         _call(function, address, lanes, table)
@@ -169,7 +172,9 @@ def driver(is_adaptive: bool) -> Any:
                     row = copy * size + index
                     if index >= size:
                         row = copies * size + copy * captured + index - size
-                    _load(work, state_row + row, inputs, copy * slots + ends + 1 + index, base, lanes)
+                    _load(
+                        work, state_row + row, inputs, copy * slots + ends + 1 + index, base, lanes
+                    )
             for end in range(ends):
                 for copy in range(copies - 1, -1, -1):
                     _load(lane, _START, inputs, copy * slots + end, base, lanes)

@@ -51,7 +51,9 @@ def _traced(problem: Problem) -> tuple[Kernel, list[Any]]:
             trace.fault = trace.graph.constant(0)
             if isinstance(problem.method, ErrorControlled):
                 compared = [trace.input(("compared", index)) for index in range(2 * size)]
-                ok = trace.symbol(trace.scope(problem.is_ok, (compared[:size], compared[size:]))).node
+                ok = trace.symbol(
+                    trace.scope(problem.is_ok, (compared[:size], compared[size:]))
+                ).node
     except DpplError:
         raise Faulted from None
     outputs = tuple([trace.symbol(slope).node for slope in slopes])

@@ -93,7 +93,10 @@ class Kernel:
         states, stopped = np.empty((self.ends, self.width, lanes)), np.empty(lanes)
         flags = np.zeros(2, np.int64)  # stop, and faulted
         arguments = (*prepared, constants, rows, varying, states, stopped, flags)
-        if self._steps(constants, rows, varying) * len(self.step.program[0]) * lanes < _WORTH_THREADS:
+        if (
+            self._steps(constants, rows, varying) * len(self.step.program[0]) * lanes
+            < _WORTH_THREADS
+        ):
             drive(*arguments, 0, lanes)
         else:
             _in_threads(drive, arguments, lanes, flags)

@@ -41,6 +41,6 @@ def machine() -> Any:
         """Each row of `code` is an opcode, where its result goes, and where three operands are."""
         for row in range(len(code)):
             a, b, c = values[code[row, 2]], values[code[row, 3]], values[code[row, 4]]
-            values[code[row, 1]] = _apply(code[row, 0], a, b, c)
+            values[code[row, 1]] = _apply(code[row, 0], a, b, c)  # type: ignore[call-arg]
 
     return compiled(run, types.void(types.int64[:, ::1], types.float64[::1]), "machine")

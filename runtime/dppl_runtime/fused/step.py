@@ -53,7 +53,11 @@ class Step:
             for number, (op, _, label) in enumerate(self.graph.nodes):
                 if op == "input":
                     kind, copy, index = label
-                    moves = copy * self.captured + index in captured if kind == "captured" else copy in times
+                    moves = (
+                        copy * self.captured + index in captured
+                        if kind == "captured"
+                        else copy in times
+                    )
                     if kind == "state" or moves:
                         seeds[number] = graph.input((kind, copy + self.copies, index))
             errors = self.errors if controlled else []
@@ -92,7 +96,9 @@ class Step:
         if errors:
             ratio = _error_ratio(graph, old, new, errors, self.size)
         accepted = graph.add("and", active, graph.add("le", ratio, graph.constant(1)))
-        stores = {first + i: graph.add("select", accepted, *pair) for i, pair in enumerate(zip(new, old))}
+        stores = {
+            first + i: graph.add("select", accepted, *pair) for i, pair in enumerate(zip(new, old))
+        }
         stores[RATIO] = ratio
         stores[FAULT] = graph.add("or", graph.input(FAULT), graph.add("and", active, fault))
         compact = Graph()

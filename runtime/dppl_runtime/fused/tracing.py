@@ -42,10 +42,10 @@ class Symbol(ops.Lifted):
         return trace.decide(trace.symbol(self).node)
 
     def __index__(self) -> int:
-        self.trace.refuse("a length or an index into mixed values depends on what is traced")
+        raise Untraceable("a length, or an index into mixed values, depends on what is traced")
 
     def __float__(self) -> float:
-        self.trace.refuse("a method's option depends on what is traced")
+        raise Untraceable("a method's option depends on what is traced")
 
 
 class Trace:
@@ -92,7 +92,9 @@ class Trace:
             if len(others) > _LONGEST_TABLE:
                 self.refuse(f"it looks up a table of more than {_LONGEST_TABLE:,} entries")
             for at, other in enumerate(others, 1):
-                result = graph.add("select", graph.add("eq", index, graph.constant(at)), other, result)
+                result = graph.add(
+                    "select", graph.add("eq", index, graph.constant(at)), other, result
+                )
             return Symbol(self, result)
         return Symbol(self, graph.add(op, *operands))
 

@@ -57,6 +57,7 @@ class _Alive(Filter):
         self.log_evidence, self.survival = 0.0, 1.0
         self.population = [_Group(self.lanes.part, ())]
         self.queue: list[_Group] = []
+        self.end: Any = ()  # the address at which the stage ends, if observations decide that
         self._begin_stage()
 
     def filter(self, model: Model) -> Outcome:
@@ -113,7 +114,7 @@ class _Alive(Filter):
 
     def _begin_stage(self) -> None:
         self.arrived: list[_Group] = []
-        self.end: Any = ()
+        self.end = ()
         self.pilots = max(30, self.particles // 5) if self.at_observations else 0
         self.tried = -self.pilots
         self._send_wave(self.pilots + self._enough_for(self.particles + 1, self.survival))
@@ -137,7 +138,9 @@ class _Alive(Filter):
         self.tried += size
 
     def _end_wave(self) -> None:
-        live = [g.numbers()[(g.numbers() >= 0) & (g.part.weights() > -math.inf)] for g in self.arrived]
+        live = [
+            g.numbers()[(g.numbers() >= 0) & (g.part.weights() > -math.inf)] for g in self.arrived
+        ]
         numbers = np.sort(np.concatenate([np.empty(0, int), *live]))
         if len(numbers) <= self.particles:
             return self._try_more(len(numbers))
@@ -161,14 +164,18 @@ class _Alive(Filter):
         needed = (self.particles + 1) / survival
         most = max(limits.ALIVE_TRIES * (self.particles + 1), _TRIES_BEFORE_GIVING_UP)
         if self.tried >= most or needed > most and self.tried >= _TRIES_BEFORE_GIVING_UP:
-            causes = "".join(f"; {where}: {why}" for (where, why), _ in self.failures.most_common(1))
+            causes = "".join(
+                f"; {where}: {why}" for (where, why), _ in self.failures.most_common(1)
+            )
             raise DpplError(
-                f"the alive filter cannot find live particles: {alive} of {self.tried:,} candidates "
-                f"have a weight above 0, and it needs {self.particles + 1}{causes}. Check that the "
-                "observations are possible, or add a `resample` between hard conditions"
+                f"the alive filter cannot find live particles: {alive} of {self.tried:,} "
+                f"candidates have a weight above 0, and it needs {self.particles + 1}{causes}. "
+                "Check that the observations are possible, or put `resample` between conditions"
             )
         self.end = self.end or _NEVER
-        self._send_wave(min(self._enough_for(self.particles + 1 - alive, survival), 30 * self.tried))
+        self._send_wave(
+            min(self._enough_for(self.particles + 1 - alive, survival), 30 * self.tried)
+        )
 
 
 def _merged_by_place(groups: list[_Group]) -> list[_Group]:

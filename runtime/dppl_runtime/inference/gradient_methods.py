@@ -27,7 +27,12 @@ _DRAWS_TO_JUDGE_A_GUIDE = 1000
 @contextmanager
 def _own_pyro(rng: np.random.Generator) -> Iterator[None]:
     """Pyro's algorithms use its global generator, handlers and parameters. Give them their own."""
-    with torch.random.fork_rng([]), torch.enable_grad(), poutine.block(), pyro.get_param_store().scope():
+    with (
+        torch.random.fork_rng([]),
+        torch.enable_grad(),
+        poutine.block(),
+        pyro.get_param_store().scope(),
+    ):
         torch.manual_seed(rng.integers(2**62))
         yield
 
@@ -38,7 +43,10 @@ def nuts_chain(rng: np.random.Generator, model: Model, method: m.NUTS) -> Outcom
         return replace(potential.results(np.empty((method.samples, 0))), divergences=0)
     space = good_coordinates(potential)
     start = rng.standard_normal(potential.dimension) * (space.basis.ndim - 1)
-    if space.density(start)[0] < space.density(0 * start)[0] - 5 * potential.dimension - 20:
+    if (
+        space.density(start)[0]
+        < space.density(np.zeros_like(start))[0] - 5 * potential.dimension - 20
+    ):
         start *= 0
     kernel = pyro.infer.NUTS(potential_fn=lambda point: space.energy(point["u"]))
     point = kernel.initial_params = {"u": torch.from_numpy(start)}
@@ -73,7 +81,9 @@ def variational(rng: np.random.Generator, model: Model, method: m.SVI) -> Outcom
     kind = autoguide.AutoMultivariateNormal if is_small else autoguide.AutoDiagonalNormal
     with _own_pyro(rng):
         start = autoguide.init_to_value(values={"u": zero})
-        guide = kind(flat_model, init_loc_fn=start, init_scale=0.7 if space.basis.ndim == 2 else 0.1)
+        guide = kind(
+            flat_model, init_loc_fn=start, init_scale=0.7 if space.basis.ndim == 2 else 0.1
+        )
         optimiser = pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.01 ** (1 / method.steps)})
         svi = pyro.infer.SVI(flat_model, guide, optimiser, pyro.infer.Trace_ELBO())
         for _ in range(method.steps):

@@ -17,13 +17,18 @@ from dppl_runtime.inference.tasks import Task, run_tasks
 
 # Fixed, because chunks are what a seed's random streams belong to: no result may depend on the
 # machine or the number of workers. A chunk's columns also fit a processor's second-level cache.
-CHUNK = 32_768
+_CHUNK, _LARGE_CHUNK, _MANY = 8192, 32_768, 250_000
 _TAPE_BUDGET = 2**25  # numbers; a run that records more is repeated with fewer lanes
+
+
+def chunks(count: int) -> list[int]:
+    size = _LARGE_CHUNK if count > _MANY else _CHUNK
+    return [min(size, count - start) for start in range(0, count, size)]
 
 
 def importance(model: Model, method: Importance, seed: int) -> Outcome:
     count = method.particles
-    widths = [min(CHUNK, count - start) for start in range(0, count, CHUNK)]
+    widths = chunks(count)
     tasks = [Task(weighted_runs, (model, width), width, len(widths)) for width in widths]
     outcome = Outcome.joined(run_tasks(tasks, seed, "particles")).padded(count)
     return replace(outcome, log_evidence=log_sum(outcome.log_weights) - math.log(count))
@@ -53,7 +58,8 @@ def weighted_runs(rng: np.random.Generator, model: Model, count: int) -> Outcome
 
 
 def _one_at_a_time(rng: np.random.Generator, model: Model, count: int) -> Outcome:
-    run, values, log_weights, names = SingleRun(rng), [], [], []
+    run, values, log_weights = SingleRun(rng), [], []
+    names: list[str] = []
     for _ in range(count):
         if (value := run.run(model)) is not None:
             values.append(value)

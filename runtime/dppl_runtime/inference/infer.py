@@ -42,9 +42,13 @@ def infer(model: Model, method: m.Method | None = None) -> Posterior:
     """The posterior of `model()`. Without a method, that of `settings`, or else `Importance()`."""
     if method is None or isinstance(method, m.Default):
         runs = method and method.runs
-        method = context.settings.default_method() or (m.Importance(runs) if runs else m.Importance())
+        method = context.settings.default_method() or (
+            m.Importance(runs) if runs else m.Importance()
+        )
     if not isinstance(method, m.Method):
-        raise DpplError(f"{method!r} is not an inference method, such as `Importance(particles=100)`")
+        raise DpplError(
+            f"{method!r} is not an inference method, such as `Importance(particles=100)`"
+        )
     if context.run:
         context.run.uses_untraced_randomness("`infer` inside the model")
     if context.lanes:

@@ -3,6 +3,7 @@
 import math
 import operator
 from dataclasses import dataclass, fields
+from typing import Any
 
 from dppl_runtime import limits
 from dppl_runtime.errors import DpplError
@@ -18,24 +19,24 @@ class Method:
             if value is not None:
                 object.__setattr__(self, field.name, self._checked(field.name, field.type, value))
 
-    def _checked(self, name: str, kind: object, value: object) -> object:
+    def _checked(self, name: str, kind: object, value: Any) -> object:
         what = f"`{name}` of `{type(self).__name__}`"
         if kind is bool:
             return bool(value)
         if kind is str:
-            if (word := "".join(value)) not in _RESAMPLING:  # type: ignore[arg-type]
+            if (word := "".join(value)) not in _RESAMPLING:
                 raise DpplError(f"{what} has to be one of {', '.join(_RESAMPLING)}, not {word!r}")
             return word
         if kind in (float, float | None):
-            number, highest = float(value), math.inf if name == "drift_scale" else 1  # type: ignore[arg-type]
+            number, highest = float(value), math.inf if name == "drift_scale" else 1
             if not 0 <= number <= highest:
                 raise DpplError(f"{what} has to be from 0 to {highest}, not {number}")
             return number
         least = 0 if name == "warmup" else 1
-        if not hasattr(value, "__index__") or not least <= operator.index(value) <= limits.SAMPLES:  # type: ignore[arg-type]
+        if not hasattr(value, "__index__") or not least <= operator.index(value) <= limits.SAMPLES:
             allowed = f"a whole number from {least} to the limit of {limits.SAMPLES:,}"
             raise DpplError(f"{what} has to be {allowed}, not {value!r}")
-        return operator.index(value)  # type: ignore[arg-type]
+        return operator.index(value)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from dppl_runtime.context import changed, context
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.inference import methods as m
 from dppl_runtime.inference.bootstrap import bootstrap
-from dppl_runtime.inference.importance import CHUNK, weighted_runs
+from dppl_runtime.inference.importance import chunks, weighted_runs
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.runs import Failures, Model, SingleRun, draw_one
 from dppl_runtime.inference.samples import Samples
@@ -104,7 +104,9 @@ def local_chain(rng: np.random.Generator, model: Model, method: m.Chain) -> Outc
         log_ratio = proposal.weight - state.weight + run.rescoring
         if picked:
             is_reversible = picked in proposal.draws
-            log_ratio += math.log(len(state.draws) / len(proposal.draws)) if is_reversible else -math.inf
+            log_ratio += (
+                math.log(len(state.draws) / len(proposal.draws)) if is_reversible else -math.inf
+            )
         if _accepts(rng, log_ratio):
             state, accepted = proposal, accepted + (iteration >= 0)
             values.append(state.value)
@@ -153,8 +155,7 @@ def _independent_chain(
 
 def naive_chain(rng: np.random.Generator, model: Model, method: m.NaiveMCMC) -> Outcome:
     def propose(count: int) -> Outcome:
-        widths = [min(CHUNK, count - start) for start in range(0, count, CHUNK)]
-        return Outcome.joined([weighted_runs(rng, model, width) for width in widths])
+        return Outcome.joined([weighted_runs(rng, model, width) for width in chunks(count)])
 
     return _independent_chain(rng, propose, method, _TRIES_TO_START)
 
@@ -172,4 +173,6 @@ def particle_chain(rng: np.random.Generator, model: Model, method: m.PIMH) -> Ou
         return replace(outcome, samples=outcome.samples.picked(index), log_weights=weights)
 
     tries = max(10, _TRIES_TO_START // method.particles)
-    return _independent_chain(rng, lambda n: Outcome.joined([one() for _ in range(n)]), method, tries)
+    return _independent_chain(
+        rng, lambda n: Outcome.joined([one() for _ in range(n)]), method, tries
+    )

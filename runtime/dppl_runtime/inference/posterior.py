@@ -57,7 +57,9 @@ class Posterior(Distribution):
         total = statistics.log_sum(log_weights)
         self._is_dead = total == -math.inf
         # Weights that are normalised already stay as they are, so that loading changes no bit.
-        self._log_weights = log_weights if self._is_dead or abs(total) < 1e-12 else log_weights - total
+        self._log_weights = (
+            log_weights if self._is_dead or abs(total) < 1e-12 else log_weights - total
+        )
 
     @property
     def samples(self) -> list[Any]:
@@ -128,12 +130,16 @@ class Posterior(Distribution):
     @cached_property
     def _chain_diagnostics(self) -> list[tuple[float, float]]:
         chains, columns = self._facts.chains, self._samples.columns or []
-        found = (statistics.chain_diagnostics(c.reshape(chains, -1) * 1.0) for c in columns if chains)
+        found = (
+            statistics.chain_diagnostics(c.reshape(chains, -1) * 1.0) for c in columns if chains
+        )
         return [pair for pair in found if pair]
 
     def _check_alive(self) -> None:
         if self._is_dead:
-            raise DpplError(f"the posterior is undefined: every run has weight 0{self._facts.causes}")
+            raise DpplError(
+                f"the posterior is undefined: every run has weight 0{self._facts.causes}"
+            )
 
     @cached_property
     def _live(self) -> tuple[Samples, np.ndarray]:
@@ -259,7 +265,9 @@ class Posterior(Distribution):
 
     def _decode(self, value: Any) -> Any:
         leaves, outline = flatten(value)
-        is_count = [isinstance(x, Tensor) and not x.dim() and not x.is_floating_point() for x in leaves]
+        is_count = [
+            isinstance(x, Tensor) and not x.dim() and not x.is_floating_point() for x in leaves
+        ]
         return unflatten(outline, [x.item() if count else x for x, count in zip(leaves, is_count)])
 
     def _parts(self) -> tuple[Any, Sequence[Any]]:
@@ -271,7 +279,11 @@ class Posterior(Distribution):
 
 
 def _variance(values: np.ndarray, weights: np.ndarray) -> float:
-    return 0.0 if values.min() == values.max() else float(np.square(values - values @ weights) @ weights)
+    return (
+        0.0
+        if values.min() == values.max()
+        else float(np.square(values - values @ weights) @ weights)
+    )
 
 
 def _key(value: Any) -> Any:

@@ -52,7 +52,9 @@ class _Scoring(SingleRun):
         self._met: _Layout = []
 
     def _refuse(self, name: str, why: str) -> DpplError:
-        return DpplError(f"`{self.method}` cannot run this model: the draw `{name}` {why}; {_INSTEAD}")
+        return DpplError(
+            f"`{self.method}` cannot run this model: the draw `{name}` {why}; {_INSTEAD}"
+        )
 
     def check_complete(self) -> None:
         if self.layout is None:
@@ -66,7 +68,9 @@ class _Scoring(SingleRun):
         site, place = (self._names.next(name), dimension(distribution)), len(self._met)
         if self.layout is not None and self.layout[place : place + 1] != [site]:
             is_new = site not in self.layout[place:]
-            raise self._refuse((site if is_new else self.layout[place])[0], "happens in some runs only")
+            raise self._refuse(
+                (site if is_new else self.layout[place])[0], "happens in some runs only"
+            )
         self._met.append(site)
         if self.is_drawing:
             self.point += unconstrain(distribution, draw_one(distribution, self.rng))

@@ -65,7 +65,9 @@ class Run(Messenger):
     def names_of(self, result: Any) -> list[str]:
         """For a result such as `(θ, σ)`, the names of the draws that its parts are."""
         names = {id(v): name for name, v in self.named.items() if type(v) in (float, Batch)}
-        return [names.get(id(p), "") for p in (result if type(result) in (tuple, list) else [result])]
+        return [
+            names.get(id(p), "") for p in (result if type(result) in (tuple, list) else [result])
+        ]
 
     def draw(self, name: str, distribution: Distribution) -> Any:
         raise NotImplementedError

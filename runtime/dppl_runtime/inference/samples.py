@@ -46,7 +46,9 @@ class Samples:
         leaves, outline = flatten(value)
         numbers = [leaf.current() if type(leaf) is Batch else leaf for leaf in leaves]
         columns = [plain(number) for number in numbers]
-        return cls(frame.width, outline, [c if c.ndim else np.full(frame.width, c) for c in columns])
+        return cls(
+            frame.width, outline, [c if c.ndim else np.full(frame.width, c) for c in columns]
+        )
 
     @classmethod
     def of(cls, values: Sequence[Any]) -> Samples:
@@ -79,7 +81,11 @@ class Samples:
             return self.objects or []
         if self.outline is None:
             return self.columns[0].tolist()
-        rows = zip(*[column.tolist() for column in self.columns]) if self.columns else [()] * self.count
+        rows = (
+            zip(*[column.tolist() for column in self.columns])
+            if self.columns
+            else [()] * self.count
+        )
         return [unflatten(self.outline, row) for row in rows]
 
     def one(self, index: int) -> Any:

@@ -57,11 +57,18 @@ class _Energy(torch.autograd.Function):
 def good_coordinates(potential: Potential) -> Coordinates:
     draws = potential.prior_points
     low, high = np.quantile(draws, [0.16, 0.84], axis=0)
-    scaled = Coordinates(potential, np.zeros(draws.shape[1]), np.where(high > low, (high - low) / 2, 1))
+    scaled = Coordinates(
+        potential, np.zeros(draws.shape[1]), np.where(high > low, (high - low) / 2, 1)
+    )
     effort = 1 if potential.compiled else 4
     starts = draws[: _CLIMBERS // effort] / scaled.basis
-    peaks = sorted((_climb(scaled, start, _STEPS // effort) for start in starts), key=lambda p: -p[0])
-    if len(scaled.basis) <= _MOST_DIMENSIONS and (basis := _whitening(scaled, peaks[0][1])) is not None:
+    peaks = sorted(
+        (_climb(scaled, start, _STEPS // effort) for start in starts), key=lambda p: -p[0]
+    )
+    if (
+        len(scaled.basis) <= _MOST_DIMENSIONS
+        and (basis := _whitening(scaled, peaks[0][1])) is not None
+    ):
         return Coordinates(potential, scaled.points(peaks[0][1]), scaled.basis[:, None] * basis)
     # No proper mode: the density may rise without end, as in the neck of a funnel. Stay out.
     peaks = [_climb(scaled, start, _CAUTIOUS_STEPS) for start in starts]

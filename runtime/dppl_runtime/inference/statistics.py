@@ -7,7 +7,11 @@ import numpy as np
 
 def log_sum(log_weights: np.ndarray) -> float:
     highest = log_weights.max(initial=-math.inf)
-    return float(highest + np.log(np.exp(log_weights - highest).sum())) if highest > -math.inf else -math.inf
+    return (
+        float(highest + np.log(np.exp(log_weights - highest).sum()))
+        if highest > -math.inf
+        else -math.inf
+    )
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:

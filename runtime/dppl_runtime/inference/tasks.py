@@ -48,7 +48,7 @@ class Task:
 def run_tasks(tasks: list[Task], seed: int, unit: str) -> list[Outcome]:
     settings, is_outermost = context.settings, context.run is None and not context.is_worker
     with _progress_bar(tasks, unit, is_outermost) as bar:
-        if settings.executor and is_outermost and not settings.tests and len(tasks) > 1:
+        if settings.executor and is_outermost and not settings.tests:
             outcomes = _on_executor(settings.executor, tasks, seed)
         else:
             outcomes = (task.run(seed, number) for number, task in enumerate(tasks))
@@ -68,7 +68,10 @@ def _progress_bar(tasks: list[Task], unit: str, is_wanted: bool) -> Iterator[Any
             yield None
         return
     total = sum(task.size or 0 for task in tasks) or None
-    with tqdm(total=total, unit=f" {unit}", delay=1, leave=False) as bar, changed(progress=bar.update):
+    with (
+        tqdm(total=total, unit=f" {unit}", delay=1, leave=False) as bar,
+        changed(progress=bar.update),
+    ):
         yield bar
 
 
@@ -103,7 +106,7 @@ def _work(payload: bytes, seed: int, number: int) -> bytes:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Sends generated code by value, so that workers need no model file, and its line tables too."""
+    """Sends generated code by value, with its line tables, so that workers need no model file."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)

@@ -63,7 +63,11 @@ def _open(data: DataFile, wanted: dict[str, Any]) -> tuple[Callable[[str, Any], 
 
         def lookup(name: str, hint: Any) -> Any:
             key = _key_for(name, document, list(wanted), str(data.path))
-            return _ABSENT if key is None else _from_json(document[key], hint, f"{data.path}, `{key}`")
+            if key is None and isinstance(hint, RecordHint):  # one record for the whole file
+                return _from_json(document, hint, str(data.path))
+            return (
+                _ABSENT if key is None else _from_json(document[key], hint, f"{data.path}, `{key}`")
+            )
 
         return lookup, list(document)
     table = read_table(text, str(data.path), names)
@@ -121,22 +125,31 @@ def _from_json(value: Any, hint: Any, where: str) -> Any:
     if isinstance(value, list) and (hint is Any or origin is list or origin is tuple):
         hints = inside if origin is tuple else [inside[0] if inside else Any] * len(value)
         if len(hints) == len(value):
-            items = [_from_json(v, h, f"{where}[{i}]") for i, (v, h) in enumerate(zip(value, hints))]
+            items = [
+                _from_json(v, h, f"{where}[{i}]") for i, (v, h) in enumerate(zip(value, hints))
+            ]
             return tuple(items) if origin is tuple else items
     elif isinstance(value, list) and isinstance(hint, RecordHint):
         if all(label.isdigit() and int(label) < len(value) for label in hint.fields):
             hints = [hint.fields.get(str(index), Any) for index in range(len(value))]
             return _from_json(value, tuple[tuple(hints)], where)  # type: ignore[misc]
     elif isinstance(value, dict) and (hint is Any or isinstance(hint, RecordHint)):
-        fields = hint.fields if hint is not Any else dict.fromkeys(value, Any)
+        fields = hint.fields if isinstance(hint, RecordHint) else dict.fromkeys(value, Any)
         keys = {label: _key_for(label, value, list(fields), where) for label in fields}
         if None not in keys.values():
             return Record(
-                **{k: _from_json(value[key], fields[k], f"{where}.{key}") for k, key in keys.items()}
+                **{
+                    k: _from_json(value[key], fields[k], f"{where}.{key}")
+                    for k, key in keys.items()
+                }
             )
     elif isinstance(value, str) and hint in (str, Any):
         return value
-    elif value is None or isinstance(value, str | int | float) and hint in (Float, Number, int, bool, Any):
+    elif (
+        value is None
+        or isinstance(value, str | int | float)
+        and hint in (Float, Number, int, bool, Any)
+    ):
         text = "" if value is None else value if isinstance(value, str) else json.dumps(value)
         return _scalar(text.strip(), hint, [".", ","] if "," in text else ["."], where)
     raise DpplError(f"{where}: expected {describe(hint)}, but found {json.dumps(value)[:40]}")
@@ -190,7 +203,11 @@ class _Columns:
             fields = {label: self.value_for(label, part) for label, part in hints.items()}
             for label in (label for label, value in fields.items() if value is _ABSENT):
                 raise DpplError(f"{self.table.name} has no column `{label}` for `{name}`")
-            rows = [Record(**dict(zip(fields, row))) for row in zip(*fields.values())] if is_sequence else []
+            rows = (
+                [Record(**dict(zip(fields, row))) for row in zip(*fields.values())]
+                if is_sequence
+                else []
+            )
             return rows if is_sequence else Record(**fields)
         if get_origin(element) in (list, tuple):
             raise DpplError(
@@ -209,13 +226,15 @@ class _Columns:
         for line, text in others:
             if self._cell(line, column, text, hint) != value:
                 raise DpplError(
-                    f"{self._where(line, column)}: `{name}` is one {describe(hint)}, but its column "
-                    "holds several"
+                    f"{self._where(line, column)}: `{name}` is one {describe(hint)}, but its "
+                    "column holds several"
                 )
         return value
 
     def _where(self, line: int, column: int) -> str:
-        return f"{self.table.name}, row {line}, column {column + 1} (`{self.table.header[1][column]}`)"
+        return (
+            f"{self.table.name}, row {line}, column {column + 1} (`{self.table.header[1][column]}`)"
+        )
 
     def _cell(self, line: int, column: int, text: str, hint: Any) -> Any:
         value = _scalar(text, hint, self.marks, self._where(line, column))

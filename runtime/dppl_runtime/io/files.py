@@ -27,6 +27,10 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 def write_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary path to write, which replaces `path` if the block ends well."""
     target = Path(os.path.realpath(path))
+    if os.path.exists(path) and not os.path.isfile(path):  # a device or a pipe must not be replaced
+        with _reported(path):
+            yield Path(path)
+        return
     temporary = _beside(target)
     try:
         with _reported(path):

@@ -38,7 +38,7 @@ def to_arviz(posterior: Posterior) -> Any:
         rng = np.random.default_rng(0)
         samples = samples.picked(rng.permutation(systematic(np.log(weights), count, rng)))
     columns = [column.reshape(facts.chains or 1, -1) for column in samples.columns or []]
-    variables = {}
+    variables: dict[str, Any] = {}
     for name, part in components(unflatten(samples.outline, columns), facts.names):
         array = _stacked(part)
         variables.update({name: array} if array is not None else dict(leaves_of(name, part)))

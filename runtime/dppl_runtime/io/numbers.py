@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterable
 
-_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?inf(inity)?", re.IGNORECASE)
+_PLAIN = re.compile(
+    r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?inf(inity)?", re.IGNORECASE
+)
 _SPACES = " \u00a0\u202f\u2009'’"
 _NAMES = {".": "point", ",": "comma"}
 
@@ -12,7 +14,9 @@ def read_number(text: str, decimal: str) -> str | None:
     """The number in Python's notation, or None. Thousands may be grouped, but only in threes."""
     text = text.replace("−", "-")
     separators = re.escape(_SPACES + ("," if decimal == "." else "."))
-    grouped = re.match(rf"[-+]?[1-9][0-9]{{0,2}}([{separators}])[0-9]{{3}}(\1[0-9]{{3}})*(?![0-9])", text)
+    grouped = re.match(
+        rf"[-+]?[1-9][0-9]{{0,2}}([{separators}])[0-9]{{3}}(\1[0-9]{{3}})*(?![0-9])", text
+    )
     if grouped:
         text = grouped.group().replace(grouped.group(1), "") + text[grouped.end() :]
     if decimal == ",":
@@ -25,7 +29,11 @@ def decimal_marks(cells: Iterable[str], delimiter: str) -> list[str]:
     votes = dict.fromkeys(_NAMES, 0)
     has_comma = False
     for cell in cells:
-        fits = [mark for mark in votes if read_number(cell, mark)] if "." in cell or "," in cell else []
+        fits = (
+            [mark for mark in votes if read_number(cell, mark)]
+            if "." in cell or "," in cell
+            else []
+        )
         has_comma |= bool(fits) and "," in cell
         if len(fits) == 1:
             votes[fits[0]] += 1

@@ -52,7 +52,9 @@ def plot(posterior: Posterior, path: str | os.PathLike[str] | None) -> Any:
     if not samples.columns:
         raise DpplError("only samples that are numbers, in nests of one form, can be plotted")
     value = unflatten(samples.outline, samples.columns)
-    panels = [p for name, part in components(value, posterior._facts.names) for p in _panels(name, part)]
+    panels = [
+        p for name, part in components(value, posterior._facts.names) for p in _panels(name, part)
+    ]
     if len(panels) > _MOST_PANELS:
         warn(f"the plot shows the first {_MOST_PANELS} of {len(panels)} parts of the result")
         panels = panels[:_MOST_PANELS]
@@ -121,7 +123,7 @@ def _histogram(axes: Any, panel: _Panel, weights: np.ndarray) -> None:
 
 
 def _fan(axes: Any, panel: _Panel, weights: np.ndarray) -> None:
-    """Central bands from 99% to 30%, darker where more probable, under the median and some draws."""
+    """Central bands from 99% to 30%, darker where more probable; the median; some draws."""
     assert panel.axis
     label, times = panel.axis
     axes.set_xlabel(label, parse_math=False)
@@ -132,5 +134,7 @@ def _fan(axes: Any, panel: _Panel, weights: np.ndarray) -> None:
         for low, high in zip(edges[::2], edges[1::2]):
             axes.fill_between(times, low, high, color=_BLUE, alpha=0.14, linewidth=0)
         drawn = np.unique(systematic(np.log(weights), _LINES, np.random.default_rng(0)))
-        axes.plot(times, panel.values[:, drawn], color=_BLUE, alpha=0.3, linewidth=0.5, scaley=False)
+        axes.plot(
+            times, panel.values[:, drawn], color=_BLUE, alpha=0.3, linewidth=0.5, scaley=False
+        )
     axes.plot(times, median, color="#0b2a52", linewidth=1.4)

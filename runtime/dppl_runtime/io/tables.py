@@ -56,7 +56,9 @@ def read_text(path: Path, encoding: str | None, wanted: list[str]) -> tuple[str,
         raise DpplError(f"cannot read {path}: {error.strerror}") from None
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DpplError(f"{path} is a spreadsheet or an archive; export it as CSV")
-    encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if data.startswith(mark)), None
+    )
     start = data[:200]
     if not encoding and 3 * start.count(0) > len(start):
         encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"

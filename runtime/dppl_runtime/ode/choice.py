@@ -67,7 +67,9 @@ def _pays_to_fuse(problem: Problem) -> bool:
     if isinstance(method, FixedStep):
         steps = sum(abs(b - a).max() for a, b in pairwise(times)) / method.step_size + len(times)
     slopes = steps * len(method._tableau.nodes) * (3 if isinstance(method, ErrorControlled) else 1)
-    size = (1 + len(problem.start) / 4) * (1 + (context.lanes.frame.width / 4000 if context.lanes else 0))
+    size = (1 + len(problem.start) / 4) * (
+        1 + (context.lanes.frame.width / 4000 if context.lanes else 0)
+    )
     seconds = slopes * size * _SECONDS_PER_SLOPE * _SLOWDOWN_PER_DERIVATIVE ** transform_depth()
     identity, captured = _closure(problem.f)
     if context.in_pyro or any(isinstance(v, Tensor) and v.requires_grad for v in captured):

@@ -55,7 +55,7 @@ def _solve(
         reject_unless(solution.succeeded, _failure(method))
         reached = times[-1]
         if isinstance(method, ErrorControlled):
-            went_on = solution.stopped_after != solution.stopped_after  # noqa: PLR0124
+            went_on = solution.stopped_after != solution.stopped_after
             if may_stop:
                 reached = ops.select(went_on, reached, times[0] + solution.stopped_after)
             else:

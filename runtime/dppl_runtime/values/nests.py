@@ -84,8 +84,9 @@ class Variant(Composite, metaclass=_VariantType):
     def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
         return cls(parts[0])
 
-    def __eq__(self, other: Any) -> bool:
-        return type(self).__name__ == type(other).__name__ and self.value == other.value
+    def __eq__(self, other: object) -> bool:
+        is_same = type(self).__name__ == type(other).__name__
+        return is_same and isinstance(other, Variant) and self.value == other.value
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.value!r})"

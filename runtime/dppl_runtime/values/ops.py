@@ -132,7 +132,9 @@ floor = _unary(
 detach = _unary("detach", float, Tensor.detach)
 to_float = _unary("copy", float, lambda x: x)
 
-_POW = Op("pow", _power, lambda x, y: as_float(x) ** (float(y) if type(y) in PLAIN else as_float(y)))
+_POW = Op(
+    "pow", _power, lambda x, y: as_float(x) ** (float(y) if type(y) in PLAIN else as_float(y))
+)
 _NOT = Op("not", operator.not_, torch.logical_not)
 _TO_INT = Op("copy", int, lambda x: settled(x.detach().to(torch.int64)))
 

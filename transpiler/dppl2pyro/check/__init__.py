@@ -38,7 +38,9 @@ def check(program: t.Program, found: list[Diagnostic]) -> Checked:
     found += tell(modifiers.graph.missed, modifiers.shape_only)
     if errors := [diagnostic for diagnostic in found if diagnostic.severity == "error"]:
         files = list(dict.fromkeys(error.span.source for error in errors))
-        raise CompileError(*sorted(errors, key=lambda e: (files.index(e.span.source), e.span.start)))
+        raise CompileError(
+            *sorted(errors, key=lambda e: (files.index(e.span.source), e.span.start))
+        )
     signatures = {
         binder: signature(
             shapes.of[binder],

@@ -120,7 +120,9 @@ class BuiltinUse:
             case t.TFloat(modifier="N") if is_result:
                 return TOP
             case t.TFloat():
-                return self.graph.lowest(self._floats) if is_result else self._float(written.modifier)
+                return (
+                    self.graph.lowest(self._floats) if is_result else self._float(written.modifier)
+                )
             case t.TRecord():
                 return Data({k: self._part(v, is_result) for k, v in written.fields.items()})
             case t.TName(arguments=[argument]):
@@ -131,7 +133,9 @@ class BuiltinUse:
             case t.TArrow():
                 parameter = self._part(written.parameter, is_result)
                 result = self._part(written.result, is_result)
-                self.callbacks.append(Arrow(parameter, result, self.graph.mark(), self.graph.mark()))
+                self.callbacks.append(
+                    Arrow(parameter, result, self.graph.mark(), self.graph.mark())
+                )
                 return self.callbacks[-1]
         return TOP
 
@@ -157,8 +161,8 @@ class BuiltinUse:
         elif Does.STATE in does:
             kind = "infer" if rule == "infer" else "state"
             self.graph.source(self.effect, IMPURE, Origin(kind, span, self.name))
-        if rule == "observe":
-            self._require(self._variables["a"], self._need(N, "observe", 0))
+        if rule in ("observe", "density"):
+            self._require(self._variables["a"], self._need(N, "observe", int(rule == "density")))
         elif rule == "expectation":
             self.types.flow(self._variables["a"], self.result)
         elif rule == "ode":

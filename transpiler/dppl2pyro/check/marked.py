@@ -89,7 +89,7 @@ class Types:
         data = variants[layout] = Data({})
         for constructor in self.shapes.constructors.get(layout[0], []):
             payload, result = constructor_parts(constructor)  # type: ignore[misc]
-            given = {v.name: part for v, part in zip(result.arguments, layout[1:])}  # type: ignore[attr-defined]
+            given = {v.name: part for v, part in zip(result.arguments, layout[1:])}  # type: ignore[union-attr]
             data.parts[constructor] = self._build(_written(payload, given, [0]), variants)
         return data
 

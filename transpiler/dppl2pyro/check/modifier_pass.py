@@ -110,7 +110,9 @@ class ModifierPass:
 
     def _part(self, type: Marked, key: object, node: t.Node) -> Marked:
         """A part of a data type; a fresh one where the first pass has reported an error."""
-        return type.parts[key] if isinstance(type, Data) and key in type.parts else self._fresh(node)
+        return (
+            type.parts[key] if isinstance(type, Data) and key in type.parts else self._fresh(node)
+        )
 
     # Expressions
 
@@ -364,5 +366,6 @@ def _is_function(type: Marked) -> bool:
 def _has_modifier(statement: t.Statement) -> bool:
     annotation = statement.annotation if isinstance(statement, t.Let) else None
     return annotation is not None and any(
-        isinstance(part, t.TFloat) and part.modifier in ("A", "P") for part in type_parts(annotation)
+        isinstance(part, t.TFloat) and part.modifier in ("A", "P")
+        for part in type_parts(annotation)
     )

@@ -15,14 +15,20 @@ from dppl2pyro.syntax.annotations import constructor_parts
 def signature(shape: s.Shape, summary: Summary, generalised: tuple[s.Unknown, ...]) -> str:
     printer = _Printer(summary, generalised)
     printer.uses.update(s.walk(shape))
+    floats = [
+        p
+        for p in printer.uses
+        if s.head_of(p) == "Float" or isinstance(p, s.Unknown) and (p.numeric or p.nest)
+    ]
+    printer.marks_numbers = len(floats) > 1
     text = printer.show(shape, summary.type)
-    return f"{text} (or Int for its floats)" if printer.has_numbers else text
+    return f"{text} (or with Int)" if printer.has_numbers and len(floats) == 1 else text
 
 
 class _Printer:
     def __init__(self, summary: Summary, generalised: tuple[s.Unknown, ...]) -> None:
         self.summary, self.generalised = summary, generalised
-        self.has_numbers = False
+        self.has_numbers = self.marks_numbers = False
         self.uses: Counter[s.Shape] = Counter()
         self._letters: dict[s.Unknown, str] = {}
         self._unused = (f"{c}{n or ''}" for n in count() for c in ascii_lowercase)
@@ -45,7 +51,9 @@ class _Printer:
         return given[mark] if mark in given else min([mark.level, *bounds])
 
     def _float(self, type: Marked | None) -> str:
-        return f"Float{'APN'[self._level(type, self._levels)]}" if isinstance(type, Mark) else "Float"
+        return (
+            f"Float{'APN'[self._level(type, self._levels)]}" if isinstance(type, Mark) else "Float"
+        )
 
     def show(self, shape: s.Shape, type: Marked | None) -> str:
         shape, head = s.follow(shape), s.head_of(shape)
@@ -76,7 +84,7 @@ class _Printer:
             return "Int"
         if shape.numeric or shape.nest:
             self.has_numbers |= shape.numeric
-            return self._float(type)
+            return self._float(type) + "|Int" * (shape.numeric and self.marks_numbers)
         if self.uses[shape] == 1:
             return "_"
         if shape not in self._letters:

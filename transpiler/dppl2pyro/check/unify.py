@@ -54,7 +54,7 @@ def can_unify(a: Shape, b: Shape) -> bool:
 
 
 def unknowns(shape: Shape) -> list[Unknown]:
-    found = {}
+    found: dict[Unknown, None] = {}
     for count, part in enumerate(walk(shape)):
         if count > limits.TYPE_SIZE:
             raise TooLarge

@@ -55,7 +55,9 @@ class TypeResolver:
                 help = f"start the annotation of a `let` with `all {type.name}.`"
                 return self._unknown(type, f"unknown type variable `{type.name}`", help)
             case t.TAll():
-                return self._unknown(type, "`all` can only start the annotation of a `let` or `con`")
+                return self._unknown(
+                    type, "`all` can only start the annotation of a `let` or `con`"
+                )
             case t.TRecord():
                 fields = {k: self._resolve(v, depth + 1) for k, v in type.fields.items()}
                 return replace(type, fields=fields)

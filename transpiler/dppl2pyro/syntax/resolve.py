@@ -69,7 +69,7 @@ class _Resolver:
             case t.App():
                 function, arguments = node.function, list(node.arguments)
                 while isinstance(function, t.App) and not isinstance(function.function, t.Prim):
-                    function, arguments = function.function, [*function.arguments, *arguments]
+                    arguments, function = [*function.arguments, *arguments], function.function
                 return self._application(node, function, arguments)
             case t.Lam():
                 annotation = node.annotation and self.types.plain(node.annotation)
@@ -102,7 +102,7 @@ class _Resolver:
         return result
 
     def _block(self, block: t.Block) -> t.Block:
-        scopes = (self.variables, self.constructors, self.types.declared)
+        scopes: tuple[Scopes, ...] = (self.variables, self.constructors, self.types.declared)
         marks = [scope.mark() for scope in scopes]
         statements: list[t.Statement] = []
         node: t.Expr = block

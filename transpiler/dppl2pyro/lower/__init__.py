@@ -1,0 +1,1 @@
+"""From the checked tree to a Python `ast`, as a person would have written it."""

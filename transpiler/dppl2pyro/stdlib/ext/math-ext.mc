@@ -1,0 +1,3 @@
+-- In Miking this holds a part of `math.mc`.
+
+include "math.mc"
