@@ -1,6 +1,8 @@
 """First-class derivatives, on `torch.func.jvp`."""
 
+import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -33,7 +35,16 @@ def as_scope(function: Callable[..., Any], *arguments: Any) -> Any:
     return lanes.scope(for_live_lanes, ())
 
 
+@cache
+def _start_forward_mode() -> None:
+    """torch's first `jvp` warns of torch's own use of `torch.jit`, which nobody can act on."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        torch.autograd.forward_ad._maybe_load_decompositions()
+
+
 def _jvp(f: Callable[[Any], Any], x: Any, dx: Any) -> Any:
+    _start_forward_mode()
     point, outline = flatten(x)
     direction = leaves_like(outline, dx, "the point and the direction of a derivative")
     primals, tangents = [], []

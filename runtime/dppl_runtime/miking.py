@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 import pyro
+import torch
+from torch import Tensor
 
 from dppl_runtime import effects
 from dppl_runtime.batching.merging import Objects
@@ -20,18 +22,42 @@ from dppl_runtime.distributions.discrete import UniformDiscrete
 from dppl_runtime.errors import DpplError
 from dppl_runtime.inference.runs import BatchRun, draw_one
 from dppl_runtime.io.files import write_atomically
-from dppl_runtime.values import ops
+from dppl_runtime.values import ops, special
 from dppl_runtime.values.arithmetic import ieee_power as pow
 from dppl_runtime.values.nests import decided, flatten
-from dppl_runtime.values.ops import atan, div, log, sqrt
+from dppl_runtime.values.ops import atan, div, log
 from dppl_runtime.values.ops import lgamma as log_gamma
 from dppl_runtime.values.sequences import indices
+from dppl_runtime.values.tensors import as_float, carries_derivative, is_vmapped, plain
 from dppl_runtime.values.text import float_to_string, show, text
 
-__all__ = ["atan", "div", "log", "log_gamma", "pow", "sqrt"]
+__all__ = ["atan", "div", "log", "log_gamma", "pow"]
 
 _Text = Sequence[Any]
 _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?(inf|infinity|nan)")
+
+
+def _rounded_sqrt(x: Tensor) -> Tensor:
+    """torch's root can be a bit off, and Miking's tests compare roots and their slopes exactly."""
+    x = as_float(x)
+    if is_vmapped(x):
+        return x.sqrt()
+    with np.errstate(invalid="ignore"):
+        exact = torch.tensor(np.sqrt(plain(x)))
+    if not carries_derivative(x):
+        return exact
+    root = x.sqrt()
+    corrected = root + (exact - root.detach())
+    # √x = √x₀ + (x - x₀) / (√x + √x₀), whose slope at x₀ is then dx / (2 √x₀) to the last bit.
+    is_regular = (exact > 0) & exact.isfinite()
+    return torch.where(is_regular, exact + (x - x.detach()) / (corrected + exact), root)
+
+
+_SQRT = ops.Op("sqrt", special.sqrt, _rounded_sqrt)
+
+
+def sqrt(x: Any) -> Any:
+    return ops.apply(_SQRT, (x,))
 
 
 def smooth_div(a: Any, b: Any) -> Any:

@@ -61,7 +61,7 @@ def log_weight(r: Any) -> Tensor:
         r = as_float(r)
         return torch.where(r.isnan(), -math.inf, r)
     # `pyro.factor` takes only tensors, so a number of any kind rides along on an empty one.
-    carrier = torch.empty(())
+    carrier = torch.zeros(())
     carrier.number = r  # type: ignore[attr-defined]
     return carrier
 

@@ -180,9 +180,9 @@ class Beta(_Continuous):
 
 
 class Uniform(_Continuous):
-    _rule = "finite ends, the first below the second"
+    _rule = "finite ends, the first not above the second"
     _torch = td.Uniform
-    _valid = staticmethod(lambda a, b: positive(b - a))
+    _valid = staticmethod(lambda a, b: (a <= b) & is_finite(b - a))
     _bounds = staticmethod(lambda a, b: (a, b))
     _draw = staticmethod(lambda rng, size, a, b: a + (b - a) * rng.random(size))
     _mean = staticmethod(lambda a, b: 0.5 * (a + b))

@@ -42,7 +42,7 @@ def nuts_chain(rng: np.random.Generator, model: Model, method: m.NUTS) -> Outcom
     if not potential.dimension:
         return replace(potential.results(np.empty((method.samples, 0))), divergences=0)
     space = good_coordinates(potential)
-    start = rng.standard_normal(potential.dimension) * (space.basis.ndim - 1)
+    start: np.ndarray = rng.standard_normal(potential.dimension) * (space.basis.ndim - 1)
     if (
         space.density(start)[0]
         < space.density(np.zeros_like(start))[0] - 5 * potential.dimension - 20

@@ -68,7 +68,7 @@ class Body:
         body = Body(
             self.module, Scope(self.batching, self.names, used | self.module.classes), self.depth
         )
-        body.nesting = self.nesting
+        body.nesting, body.scope.parameters = self.nesting, self.scope.parameters
         body.deepen(node, 1)
         return body
 

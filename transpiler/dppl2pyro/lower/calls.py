@@ -71,7 +71,7 @@ def _unknown(body: Body, node: t.App, function: _Part, arguments: tuple[t.Expr, 
 
     def first_call() -> ast.expr:
         callee, *values = body.operands(node, [function, *arguments[:count]])
-        return py.at(node.span, py.call(callee, *values))
+        return py.at(node.span, py.call(functions.named(body, callee, "function"), *values))
 
     return (
         first_call()

@@ -80,6 +80,8 @@ def logical(body: Body, node: t.Logical, lower: Callable[[Body, t.Expr], ast.exp
 def _branch(
     body: Body, node: t.Expr, target: Target, test: ast.expr, then: _Branch, otherwise: _Branch
 ) -> None:
+    if isinstance(test, ast.Constant):
+        return then() if test.value else otherwise()
     with body.block(node) as first:
         then()
     if target.kind == "return":
@@ -89,9 +91,9 @@ def _branch(
         otherwise()
     match first, second:
         case [ast.Assign(targets=[a], value=x)], [ast.Assign(targets=[b], value=y)] if (
-            a is b is target.place and not isinstance(x, ast.IfExp) and not isinstance(y, ast.IfExp)
+            a is b is target.place and ast.IfExp not in (type(x), type(y)) and not py.same(x, y)
         ):
-            body.deliver(ast.IfExp(test, x, y), target)
+            body.deliver(py.conditional(test, x, y), target)
         case _:
             body.out.append(ast.If(test, first, second))
 
@@ -117,8 +119,6 @@ def _arms(body: Body, node: t.Match, subject: ast.expr, first: int, target: Targ
             patterns.bind(body, arm.pattern, subject)
         into(body, arm.body, target)
 
-    if isinstance(test, ast.Constant) and test.value:
-        return then()
     _branch(body, node, target, test, then, partial(_arms, body, node, subject, first + 1, target))
 
 

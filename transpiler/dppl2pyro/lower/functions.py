@@ -113,6 +113,15 @@ def as_value(body: Body, function: ast.FunctionDef, hint: str, wrapper: str = ""
     return py.name(function.name)
 
 
+def named(body: Body, function: ast.expr, hint: str) -> ast.expr:
+    """A `lambda` that is called right here is better a `def`."""
+    if not isinstance(function, ast.Lambda):
+        return function
+    name = body.scope.fresh(hint)
+    body.out.append(py.function(name, function.args, [ast.Return(function.body)]))
+    return py.name(name)
+
+
 def outline(outer: Body, node: t.If | t.Match, hint: str) -> ast.expr:
     """A branch as the call of a function, at whose return the particles are together again."""
     body = outer.inner(node)

@@ -4,9 +4,9 @@ import ast
 from collections.abc import Callable
 from functools import partial
 
-from dppl2pyro.lower import calls, patterns, primitives, py
+from dppl2pyro.lower import calls, functions, patterns, primitives, py
 from dppl2pyro.lower.body import DROP, Body, Target, assign_to
-from dppl2pyro.lower.usage import CALLBACK_ARITY, builtin_call, callback_at
+from dppl2pyro.lower.usage import CALLBACK_ARITY, Chain, builtin_call, callback_at
 from dppl2pyro.syntax import tree as t
 
 _ITEM_NAMES = {"create": ["i"], "mapi": ["i", "x"], "iteri": ["i", "x"], "zipWith": ["a", "b"]}
@@ -34,10 +34,7 @@ class Loop:
     def _function(self, arity: int) -> ast.expr:
         hint = "element" if self.kind in ("create", "map", "mapi", "zipWith") else "step"
         function = calls.function_value(self.body, self.callback, arity, hint)
-        if isinstance(function, ast.Lambda):
-            name = self.body.scope.fresh(hint)
-            self.body.out.append(py.function(name, function.args, [ast.Return(function.body)]))
-            return py.name(name)
+        function = functions.named(self.body, function, hint)
         return function if isinstance(function, ast.Attribute) else self.body.stored(function, hint)
 
     def items(self) -> ast.expr:
@@ -49,7 +46,8 @@ class Loop:
         if self.kind == "zipWith":
             return py.call("zip", *self.values)
         if self.kind == "foldr":
-            return py.call("reversed", last)
+            is_reversed = isinstance(last, ast.Subscript) and getattr(last.slice, "step", None)
+            return last.value if is_reversed else py.call("reversed", last)  # type: ignore[attr-defined]
         if isinstance(last, ast.Call) and py.same(last.func, py.name("list")):
             last = last.args[0]
         return py.call("enumerate", last) if self.kind in ("mapi", "iteri") else last
@@ -64,29 +62,37 @@ class Loop:
         self, target: Target, state: ast.expr | None = None
     ) -> tuple[ast.expr, list[ast.stmt]]:
         """The loop's variables, and the statements that bring one round's result to `target`."""
-        body, places, unpack = self.body, [], []
-        with body.scope.holding(self.node), body.block(self.node) as code:
-            for pattern, hint in zip(self.item_patterns(), _ITEM_NAMES.get(self.kind, ["x"])):
-                if pattern and self.is_inline and patterns.is_target(pattern):
-                    places.append(patterns.target(body, pattern, "loop"))
-                    continue
-                hint = patterns.suggested_name(pattern, "item") if pattern else hint
-                places.append(py.name(body.scope.fresh(hint)))
-                unpack.append((pattern, places[-1]))
-            if self.chain and self.is_inline:
-                if state:
-                    unpack.append((self.chain.lams[self.kind == "foldr"].parameter, state))
-                for pattern, place in unpack:
-                    if pattern and not isinstance(pattern, t.PVar):
-                        patterns.bind_or_fail(body, pattern, place)
-                body.into(self.chain.body, target)
-                code += body.module.comments.within(self.callback.span)
-            else:
+        if self.chain and self.is_inline:
+            places, code = self._inline_round(self.chain, target, state)
+        else:
+            hints = [
+                patterns.suggested_name(pattern, "item") if pattern else hint
+                for pattern, hint in zip(self.item_patterns(), _ITEM_NAMES.get(self.kind, ["x"]))
+            ]
+            with self.body.scope.borrowed(hints) as names, self.body.block(self.node) as code:
+                places = [py.name(name) for name in names]
                 arguments = [state, *places] if self.kind == "foldl" else [*places, state]
-                body.deliver(self._call([argument for argument in arguments if argument]), target)
-        for _, place in unpack[: len(places)] if not self.is_inline else ():
-            body.scope.release(place.id)  # type: ignore[attr-defined]
+                self.body.deliver(self._call([value for value in arguments if value]), target)
         return places[0] if len(places) == 1 else py.tuple_of(places), code
+
+    def _inline_round(
+        self, chain: Chain, target: Target, state: ast.expr | None
+    ) -> tuple[list[ast.expr], list[ast.stmt]]:
+        body, places = self.body, []
+        unpacked = [(chain.lams[self.kind == "foldr"].parameter, state)] if state else []
+        with body.scope.holding(self.node), body.block(self.node) as code:
+            for pattern in filter(None, self.item_patterns()):
+                if patterns.is_target(pattern):
+                    places.append(patterns.target(body, pattern, "loop"))
+                else:
+                    places.append(py.name(body.scope.fresh("item")))
+                    unpacked.append((pattern, places[-1]))
+            for pattern, place in unpacked:
+                if not isinstance(pattern, t.PVar):
+                    patterns.bind_or_fail(body, pattern, place)
+            body.into(chain.body, target)
+            code += body.module.comments.within(self.callback.span)
+        return places, code
 
     def _call(self, arguments: list[ast.expr]) -> ast.expr:
         if self.is_builtin and isinstance(self.callback, t.Prim):

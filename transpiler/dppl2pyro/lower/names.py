@@ -45,7 +45,6 @@ def is_attribute(label: str) -> bool:
 class _Holder:
     binder: t.Binder | None  # None for a name that is never given up
     serial: int
-    is_parameter: bool = False
 
 
 class Scope:
@@ -60,6 +59,8 @@ class Scope:
         self._outer = outer  # names of enclosing scopes that are used in this one
         self._holders: dict[str, _Holder] = {}
         self._namesakes: dict[str, list[str]] = {}
+        self.parameters: frozenset[str] = frozenset()  # of this function and those around it
+        self._spare: dict[str, str] = {}
         self._regions: list[tuple[int, int]] = []
         self._serial = 0
 
@@ -79,15 +80,12 @@ class Scope:
         base = identifier(text)
         return self._take(self._unused(base), base, _Holder(None, self._serial))
 
-    def release(self, name: str) -> None:
-        """Give up a name that `fresh` has made, and that nothing refers to any more."""
-        del self._holders[name]
-        for namesakes in (
-            self._namesakes.get(name, []),
-            self._namesakes.get(name.rpartition("_")[0], []),
-        ):
-            if name in namesakes:
-                namesakes.remove(name)
+    @contextmanager
+    def borrowed(self, texts: list[str]) -> Iterator[list[str]]:
+        """Names for a loop's own variables, which a later loop may have again."""
+        names = [self._spare.pop(text, None) or self.fresh(text) for text in texts]
+        yield names
+        self._spare.update(zip(texts, names))
 
     def claim(self, name: str) -> str:
         return self._take(name, name, _Holder(None, self._serial))
@@ -96,16 +94,15 @@ class Scope:
         """`role` is "parameter", "loop" (a `for` target) or "function"."""
         base, position = identifier(binder.name), self.usage.declared_at[binder]
         earlier = (
-            [base, *self._namesakes.get(base, [])[-_CANDIDATES:]] if role != "function" else []
+            [base, *self._namesakes.get(base, [])[-_CANDIDATES:]] if role in ("", "loop") else []
         )
         free = [name for name in earlier if self._is_dead(name, position, role == "loop")]
+        if role == "loop" and base in self.parameters and not self.is_taken(base):
+            self.claim(base)  # a linter would object to hiding an outer parameter by a loop
         name = free[0] if free else self._unused(base)
-        was_parameter = name in self._holders and self._holders[name].is_parameter
-        holder = _Holder(
-            None if role == "function" else binder,
-            self._serial,
-            was_parameter or role == "parameter",
-        )
+        if role == "parameter":
+            self.parameters |= {name}
+        holder = _Holder(None if role == "function" else binder, self._serial)
         self.names[binder] = self._take(name, base, holder)
         return name
 
@@ -130,4 +127,4 @@ class Scope:
         binder = holder.binder
         last = max(self.usage.last_use.get(binder, 0), self.usage.declared_at[binder])
         starts = [start for serial, start in self._regions if serial > holder.serial]
-        return last < min([position, *starts]) and not (for_loop and holder.is_parameter)
+        return last < min([position, *starts]) and not (for_loop and name in self.parameters)

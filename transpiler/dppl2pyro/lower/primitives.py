@@ -54,9 +54,11 @@ def apply(body: Body, prim: t.Prim, arguments: list[ast.expr]) -> ast.expr:
 def _comparison(operator: str, left: ast.expr, right: ast.expr) -> ast.expr:
     if isinstance(left, ast.Constant) and isinstance(right, ast.Constant):
         return py.constant(getattr(operators, _FOLDED[operator])(left.value, right.value))
-    if operator in ("==", "!=") and isinstance(left, ast.Name) and py.same(left, right):
+    if isinstance(left, ast.Name) and py.same(left, right):
+        if operator in ("<", ">"):
+            return py.constant(False)
         test = py.call("rt.equal", left, right)  # the usual test for NaN
-        return test if operator == "==" else py.call("rt.not_", test)
+        return py.call("rt.not_", test) if operator == "!=" else test
     return ast.Compare(left, [_COMPARISONS[operator]()], [right])
 
 

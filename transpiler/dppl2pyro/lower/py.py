@@ -98,9 +98,31 @@ def junction(is_and: bool, tests: Iterable[ast.expr]) -> ast.expr:
             continue
         if isinstance(test, ast.Constant) and all(map(is_pure, kept)):
             return test
+        if not is_and and kept and (either := _either_class(kept[-1], test)):
+            kept[-1] = either
+            continue
         is_same = isinstance(test, ast.BoolOp) and isinstance(test.op, kind)
         kept += test.values if is_same else [test]  # type: ignore[attr-defined]
     return ast.BoolOp(kind(), kept) if len(kept) > 1 else kept[0] if kept else constant(is_and)
+
+
+def _either_class(first: ast.expr, second: ast.expr) -> ast.expr | None:
+    match first, second:
+        case (
+            ast.Call(func=ast.Name(id="isinstance"), args=[value, known]),
+            ast.Call(func=ast.Name(id="isinstance"), args=[other, new]),
+        ) if same(value, other):
+            classes = known.elts if isinstance(known, ast.Tuple) else [known]
+            more = new.elts if isinstance(new, ast.Tuple) else [new]
+            return call("isinstance", value, tuple_of([*classes, *more]))
+    return None
+
+
+def conditional(test: ast.expr, then: ast.expr, otherwise: ast.expr) -> ast.expr:
+    match then, otherwise:
+        case ast.Constant(value=bool(a)), ast.Constant(value=bool(b)) if a != b:
+            return test if a else negation(test)
+    return ast.IfExp(test, then, otherwise)
 
 
 def is_unit(node: ast.expr | None) -> bool:

@@ -135,7 +135,30 @@ def _unread_replaced(place: ast.expr, reads: Counter[str]) -> ast.expr:
 
 
 def _names(node: ast.AST) -> list[str]:
-    return [part.id for part in ast.walk(node) if isinstance(part, ast.Name)]
+    """The names that the node reads from the function that it stands in."""
+    if isinstance(node, ast.Name):
+        return [node.id]
+    found = [name for part in ast.iter_child_nodes(node) for name in _names(part)]
+    own: set[str] = set()
+    if isinstance(node, ast.FunctionDef | ast.Lambda):
+        own = {argument.arg for argument in node.args.args}
+    if isinstance(node, ast.FunctionDef):
+        own.update(_assigned(node.body))
+    if isinstance(node, ast.ListComp):
+        own = set(_names(node.generators[0].target)) - set(_names(node.generators[0].iter))
+    return [name for name in found if name not in own]
+
+
+def _assigned(statements: list[ast.stmt]) -> list[str]:
+    names = []
+    for statement in statements:
+        if isinstance(statement, ast.Assign | ast.For):
+            names += _names(
+                statement.targets[0] if isinstance(statement, ast.Assign) else statement.target
+            )
+        if isinstance(statement, ast.If | ast.While | ast.For):
+            names += _assigned(statement.body + statement.orelse)
+    return names
 
 
 def _count(statements: list[ast.stmt], reads: Counter[str], writers: list[ast.Assign]) -> None:

@@ -1,0 +1,1 @@
+"""Random programs, and an interpreter for them that shares nothing with the product."""
