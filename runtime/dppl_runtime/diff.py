@@ -13,6 +13,8 @@ from dppl_runtime.context import context, nested
 from dppl_runtime.values.nests import flatten, leaves_like, unflatten
 from dppl_runtime.values.tensors import as_float, settled
 
+_FEW_RESULTS = 16
+
 
 def diff(f: Callable[[Any], Any], x: Any, dx: Any = 1.0) -> Any:
     """The derivative of `f` at `x`, in the direction `dx`. All three work on nests of floats."""
@@ -54,12 +56,13 @@ def _jvp(f: Callable[[Any], Any], x: Any, dx: Any) -> Any:
         tangents.append(tangent.contiguous() if tangent.numel() > 1 else tangent.clone())
     outlines = []
 
-    def flat(*inputs: Tensor) -> tuple[Tensor, ...]:
-        outputs, result_outline = flatten(f(unflatten(outline, map(rewrap, inputs))))
+    def flat(*inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
+        leaves, result_outline = flatten(f(unflatten(outline, map(rewrap, inputs))))
         outlines.append(result_outline)
-        return tuple([as_float(unwrap(output)) for output in outputs or [0.0]])
+        outputs = tuple([as_float(unwrap(leaf)) for leaf in leaves or [0.0]])
+        # `jvp` takes its time over each result, so those of a long trace go as one.
+        is_trace = len(outputs) > _FEW_RESULTS and len({output.shape for output in outputs}) == 1
+        return torch.stack(outputs) if is_trace else outputs
 
     slopes = torch.func.jvp(flat, tuple(primals), tuple(tangents))[1]
-    return unflatten(
-        outlines[0], [rewrap(slope) if slope.dim() else settled(slope) for slope in slopes]
-    )
+    return unflatten(outlines[0], [rewrap(s) if s.dim() else settled(s) for s in slopes])

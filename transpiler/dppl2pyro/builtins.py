@@ -8,6 +8,7 @@ modifier among the arguments.
 
 from dataclasses import dataclass, replace
 from enum import Flag, auto
+from functools import cached_property
 
 
 class Does(Flag):
@@ -31,7 +32,7 @@ class Builtin:
     does: Does = Does.NOTHING
     rule: str = ""  # names a typing or lowering rule that the type alone cannot express
 
-    @property
+    @cached_property
     def arity(self) -> int:
         depth = arrows = 0
         for character in self.type.replace("->", "→"):

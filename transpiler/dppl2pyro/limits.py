@@ -1,5 +1,6 @@
 """How large a program may be. Past a limit the compiler refuses; it never crashes or hangs."""
 
+import gc
 import sys
 import threading
 from collections.abc import Iterator
@@ -18,11 +19,17 @@ _lock = threading.RLock()
 
 @contextmanager
 def deep_recursion() -> Iterator[None]:
-    """Let the compiler's passes recurse as far as the limits above allow."""
+    """Let the compiler's passes recurse as far as the limits above allow.
+
+    The cycle collector pauses too: passes only build, and rescanning their trees is not linear.
+    """
     with _lock:
-        before = sys.getrecursionlimit()
+        before, was_collecting = sys.getrecursionlimit(), gc.isenabled()
         sys.setrecursionlimit(max(before, _FRAMES))
+        gc.disable()
         try:
             yield
         finally:
             sys.setrecursionlimit(before)
+            if was_collecting:
+                gc.enable()

@@ -37,6 +37,7 @@ class Distribution(TorchDistribution, Composite):
     _validate_args = False
     _expanded = _NO_SHAPE
     _rule: ClassVar[str]  # what `_valid` demands, in words
+    _valid_by_extremes = False  # whether each parameter just has to be in an interval of its own
     _not_smooth: ClassVar[str] = ""  # why gradient-based methods cannot move a draw of it
 
     def __init__(self, *parameters: Any) -> None:

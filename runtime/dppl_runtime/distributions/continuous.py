@@ -1,6 +1,7 @@
 """Distributions over floats."""
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def _no_mean(*parameters: Any) -> Any:
 
 
 class _Continuous(Distribution):
-    has_rsample = True
+    has_rsample = _valid_by_extremes = True
     _torch: Any  # (*parameters): torch's own distribution, for its reparameterised draws
 
     def _tensors(self, sample_shape: Any) -> list[Tensor]:
@@ -66,8 +67,8 @@ class Gaussian(_Continuous):
 
     @staticmethod
     def _density(x: Any, mu: Any, sigma: Any) -> Any:
-        z = div(x - mu, sigma)
-        return -0.5 * z * z - (log(sigma) + _LOG_ROOT_TAU)
+        z = div(x - mu, math.sqrt(2) * sigma)
+        return -(log(sigma) + _LOG_ROOT_TAU) - z * z
 
 
 class LogNormal(_Continuous):
@@ -182,6 +183,7 @@ class Beta(_Continuous):
 class Uniform(_Continuous):
     _rule = "finite ends, the first not above the second"
     _torch = td.Uniform
+    _valid_by_extremes = False
     _valid = staticmethod(lambda a, b: (a <= b) & is_finite(b - a))
     _bounds = staticmethod(lambda a, b: (a, b))
     _draw = staticmethod(lambda rng, size, a, b: a + (b - a) * rng.random(size))
@@ -192,6 +194,7 @@ class Uniform(_Continuous):
 class Reciprocal(_Continuous):
     _rule = "positive ends, the first below the second"
     _valid = staticmethod(lambda a, b: positive(a) & positive(b - a))
+    _valid_by_extremes = False
     _bounds = staticmethod(lambda a, b: (a, b))
     _draw = staticmethod(lambda rng, size, a, b: a * (b / a) ** rng.random(size))
     _mean = staticmethod(lambda a, b: div(b - a, log(div(b, a))))
@@ -219,6 +222,7 @@ def _log_mass(a: Any, b: Any) -> Any:
 class TruncatedGaussian(_Continuous):
     _rule = f"{Gaussian._rule}, and a lower bound below the upper one"
     _valid = staticmethod(lambda mu, sigma, low, high: _location_scale(mu, sigma) & (low < high))
+    _valid_by_extremes = False
     _bounds = staticmethod(lambda mu, sigma, low, high: (low, high))
 
     @staticmethod
@@ -246,7 +250,14 @@ class TruncatedGaussian(_Continuous):
 
     @classmethod
     def _draw(cls, rng: np.random.Generator, size: Any, *parameters: Any) -> Any:
-        inputs = [torch.tensor(x, dtype=torch.float64) for x in (rng.random(size), *parameters)]
+        u = rng.random(size)
+        if size is None:
+            mu, sigma, low, high = map(float, parameters)
+            a, b, sign = _lower_tail(mu, sigma, low, high)
+            p = (1 - u) * exp(log_ndtr(a)) + u * exp(log_ndtr(b))
+            if 1e-250 < p < 1:
+                return min(max(mu + sign * sigma * NormalDist().inv_cdf(p), low), high)
+        inputs = [torch.tensor(x, dtype=torch.float64) for x in (u, *parameters)]
         draw = cls._quantile(*inputs)
         return draw.item() if size is None else draw.numpy()
 

@@ -51,6 +51,7 @@ class _OverIntegers(Distribution):
 class Bernoulli(Distribution):
     _rule = "a probability from 0 to 1"
     _not_smooth = _DISCRETE
+    _valid_by_extremes = True
     support = constraints.boolean
     has_enumerate_support = True
     _valid = staticmethod(probability)
@@ -85,6 +86,7 @@ class Binomial(_OverIntegers):
 
 class Poisson(_OverIntegers):
     _rule = "a rate from 0 to 1e18"
+    _valid_by_extremes = True
     _valid = staticmethod(lambda rate: (rate >= 0) & (rate <= 1e18))
     _bounds = staticmethod(lambda rate: (0, None))
     _draw = staticmethod(lambda rng, size, rate: rng.poisson(rate, size))

@@ -15,7 +15,7 @@ from torch.autograd import forward_ad
 from dppl_runtime.errors import DpplError
 from dppl_runtime.fused.kernel import Kernel
 from dppl_runtime.fused.tracing import Untraceable
-from dppl_runtime.values.tensors import as_float, plain, transform_depth
+from dppl_runtime.values.tensors import as_float, is_directly_under_jvp, plain, transform_depth
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,14 @@ def run_kernel(kernel: Kernel, slots: list[Any]) -> tuple[Tensor, Tensor]:
     constants = np.array([0.0 if isinstance(value, Tensor) else value for value in slots], float)
     tensors = torch.broadcast_tensors(*[as_float(slots[slot]) for slot in open]) if open else ()
     call = _Call(kernel, constants, open)
+    if tensors and is_directly_under_jvp():
+        # Left to itself, torch would run the plain kernel, and then its tangent as well.
+        primals, tangents = zip(*map(forward_ad.unpack_dual, tensors))
+        if moving := [at for at, tangent in enumerate(tangents) if tangent is not None]:
+            directions = [tangents[at] for at in moving]
+            both, stopped = _Solve.apply(call.tangent(moving), *primals, *directions)
+            value, slope = (part.clone() for part in both.chunk(2, 1))
+            return forward_ad.make_dual(value, slope), stopped
     if tensors and (transform_depth() or any(tensor.requires_grad for tensor in tensors)):
         return _Solve.apply(call, *tensors)
     return _Solve.forward(call, *tensors)

@@ -125,9 +125,19 @@ def step_of(system: System) -> Step:
     faults = []
 
     def combined(weights: tuple[float, ...], slopes: list[list[int]], length: int) -> list[int]:
-        terms = [(graph.constant(w), slope) for w, slope in zip(weights, slopes) if w]
-        sums = [graph.total([graph.times(w, k[i]) for w, k in terms]) for i in range(size)]
-        return [add("mul", length, total) for total in sums]
+        """`length · Σ weight · slope`, with one product for each distinct weight but the first."""
+        first = next(weight for weight in weights if weight)
+        factor, sums = graph.times(graph.constant(first), length), []
+        for column in zip(*slopes):
+            alike: dict[float, list[int]] = {}
+            for weight, slope in zip(weights, column):
+                alike.setdefault(weight / first, []).append(slope)
+            total = graph.total(alike.pop(1.0))
+            for ratio, terms in alike.items():
+                term = graph.times(graph.constant(abs(ratio)), graph.total(terms))
+                total = add("add" if ratio > 0 else "sub", total, term) if ratio else total
+            sums.append(add("mul", factor, total))
+        return sums
 
     def advance(time: int, length: int, state: list[int]) -> tuple[list[int], list[int]]:
         def moved(weights: tuple[float, ...]) -> list[int]:

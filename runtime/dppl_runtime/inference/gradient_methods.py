@@ -31,6 +31,7 @@ def _own_pyro(rng: np.random.Generator) -> Iterator[None]:
         torch.random.fork_rng([]),
         torch.enable_grad(),
         poutine.block(),
+        pyro.validation_enabled(False),
         pyro.get_param_store().scope(),
     ):
         torch.manual_seed(rng.integers(2**62))

@@ -30,8 +30,9 @@ def importance(model: Model, method: Importance, seed: int) -> Outcome:
     count = method.particles
     widths = chunks(count)
     tasks = [Task(weighted_runs, (model, width), width, len(widths)) for width in widths]
-    outcome = Outcome.joined(run_tasks(tasks, seed, "particles")).padded(count)
-    return replace(outcome, log_evidence=log_sum(outcome.log_weights) - math.log(count))
+    outcomes = run_tasks(tasks, seed, "particles")
+    total = log_sum(np.array([log_sum(outcome.log_weights) for outcome in outcomes]))
+    return replace(Outcome.joined(outcomes).padded(count), log_evidence=total - math.log(count))
 
 
 def weighted_runs(rng: np.random.Generator, model: Model, count: int) -> Outcome:

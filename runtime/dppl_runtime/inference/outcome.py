@@ -36,6 +36,13 @@ class Outcome:
     @classmethod
     def joined(cls, outcomes: Sequence[Outcome]) -> Outcome:
         """The samples of all. What sums up over them is for the method to add."""
+        if len(outcomes) == 1:
+            return cls(
+                outcomes[0].samples,
+                outcomes[0].log_weights,
+                outcomes[0].failures,
+                outcomes[0].names,
+            )
         return cls(
             Samples.joined([outcome.samples for outcome in outcomes]),
             np.concatenate([outcome.log_weights for outcome in outcomes]),

@@ -120,7 +120,15 @@ class Posterior(Distribution):
         """From the weights; for chains, the lowest over the result's numbers, if it has any."""
         if self._facts.chains and not self._is_dead:
             return min((ess for ess, _ in self._chain_diagnostics), default=None)
-        return min(statistics.weight_ess(self._log_weights), self._facts.ess_bound)
+        return (
+            0.0
+            if self._is_dead
+            else min(1 / float(self._weights @ self._weights), self._facts.ess_bound)
+        )
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return statistics.normalised(self._log_weights)
 
     @property
     def r_hat(self) -> float | None:
@@ -145,7 +153,7 @@ class Posterior(Distribution):
     def _live(self) -> tuple[Samples, np.ndarray]:
         """The samples of positive weight, as columns if they can be, and their weights."""
         self._check_alive()
-        weights, samples = statistics.normalised(self._log_weights), self._samples
+        weights, samples = self._weights, self._samples
         if not weights.all():
             samples, weights = samples.picked(np.flatnonzero(weights)), weights[weights > 0]
         return Samples.of(samples.values) if samples.columns is None else samples, weights

@@ -202,6 +202,15 @@ class BatchRun(Run):
         self.require_valid(distribution)
         return self._note(name, distribution._from_draw(self.choose(distribution)))
 
+    def require_valid(self, distribution: Distribution) -> None:
+        if distribution._valid_by_extremes and self.lanes.frame.width > 1:
+            # Two passes over each parameter, where the rule itself would take several.
+            columns = [plain(unwrap(parameter)) for parameter in distribution._parameters]
+            lows, highs = zip(*[(float(column.min()), float(column.max())) for column in columns])
+            if distribution._valid(*lows) and distribution._valid(*highs):
+                return
+        super().require_valid(distribution)
+
     def choose(self, distribution: Distribution) -> Any:
         frame = self.lanes.frame
         if frame.width == 1:

@@ -3,12 +3,20 @@
 import math
 
 import numpy as np
+import torch
+
+
+def _exp(x: np.ndarray) -> np.ndarray:
+    """`exp` of numbers up to 0. Underflow is slow, so what is close to it counts as 0."""
+    result = np.maximum(x, -340.0)  # even the square of this weight is a normal float
+    torch.from_numpy(result).exp_()  # several times as fast as NumPy's
+    return np.multiply(result, x >= -340.0, out=result)
 
 
 def log_sum(log_weights: np.ndarray) -> float:
     highest = log_weights.max(initial=-math.inf)
     return (
-        float(highest + np.log(np.exp(log_weights - highest).sum()))
+        float(highest + np.log(_exp(log_weights - highest).sum()))
         if highest > -math.inf
         else -math.inf
     )
@@ -16,7 +24,7 @@ def log_sum(log_weights: np.ndarray) -> float:
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
     """Weights that sum to 1. At least one has to be positive."""
-    weights = np.exp(log_weights - log_weights.max())
+    weights = _exp(log_weights - log_weights.max())
     return weights / weights.sum()
 
 

@@ -56,7 +56,7 @@ def as_solution(states: Tensor, stopped_after: Tensor) -> Solution:
     """From states indexed by time, component and then any batch dimensions."""
     number = rewrap if states.dim() > 2 else settled
     leaves, size = [number(row) for row in states.flatten(0, 1).unbind()], states.shape[1]
-    succeeded = states.detach().isfinite().flatten(0, 1).all(0)
+    succeeded = states[-1].detach().isfinite().all(0)  # what has failed stays failed
     rows = [leaves[at : at + size] for at in range(0, len(leaves), size)]
     return Solution(rows, number(succeeded), number(stopped_after))
 

@@ -19,6 +19,11 @@ def transform_depth() -> int:
     return _functorch.maybe_current_level() or forward_ad._current_level + 1
 
 
+def is_directly_under_jvp() -> bool:
+    innermost = _functorch.peek_interpreter_stack()
+    return innermost is not None and innermost.key() == _functorch.TransformType.Jvp
+
+
 def carries_derivative(tensor: Tensor) -> bool:
     """Whether turning the tensor into a Python number could lose something."""
     return tensor.requires_grad or transform_depth() > 0 or torch.jit.is_tracing()
