@@ -25,13 +25,25 @@ _DRAWS_TO_JUDGE_A_GUIDE = 1000
 
 
 @contextmanager
+def _unvalidated() -> Iterator[None]:
+    """Checking its own momenta costs NUTS a tenth of its time."""
+    base = torch.distributions.Distribution
+    before = base._validate_args
+    base.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        base.set_default_validate_args(before)
+
+
+@contextmanager
 def _own_pyro(rng: np.random.Generator) -> Iterator[None]:
     """Pyro's algorithms use its global generator, handlers and parameters. Give them their own."""
     with (
         torch.random.fork_rng([]),
         torch.enable_grad(),
         poutine.block(),
-        pyro.validation_enabled(False),
+        _unvalidated(),
         pyro.get_param_store().scope(),
     ):
         torch.manual_seed(rng.integers(2**62))

@@ -1,0 +1,1 @@
+mexpr infer (LightweightMCMC {keepSample = lam. true}) (lam. 1.)

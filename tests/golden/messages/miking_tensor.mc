@@ -1,0 +1,1 @@
+mexpr tensorCreateDense [2] (lam. 0.)
