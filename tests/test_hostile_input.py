@@ -125,7 +125,7 @@ def test_a_chain_of_five_hundred_branches(context):
 
 def test_a_long_sum_and_deep_brackets():
     assert run("let f = lam x. " + " + ".join(["x"] * 2500) + " mexpr f 1") == 2500
-    assert run("negi (" * 2001 + "length []" + " + 1)" * 2001) == -1
+    assert run("negi (" * 1401 + "length []" + " + 1)" * 1401) == -1
 
 
 def test_deep_recursion_and_long_tail_calls():

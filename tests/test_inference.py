@@ -20,7 +20,7 @@ GENERAL = [
     rt.NaiveMCMC(20_000),
     rt.PIMH(1200, particles=15),
 ]
-SMOOTH = [rt.NUTS(500, 200), rt.SVI(600, 3000)]
+SMOOTH = [rt.NUTS(800, 200), rt.SVI(600, 3000)]
 
 
 def each(methods):

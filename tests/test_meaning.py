@@ -63,7 +63,7 @@ def test_a_planted_fault_is_caught(monkeypatch, plant, needs):
                 compare(case)
         except Unusable:
             pass
-        except AssertionError:
+        except (AssertionError, TypeError):  # a wrong result, or a crash
             return True
         return False
 

@@ -114,6 +114,13 @@ def test_end_times_and_branches_that_differ_by_particle(engine):
         assert near(ends, [t1 * (math.exp(k) if k > 0 else 1 if k < -0.5 else 2)] * 2)
 
 
+def test_a_branch_guards_a_division_by_a_drawn_zero(engine):
+    slope = "lam t. lam y. if n == 0 then 0. else int2float (divi 12 n + modi 7 n)"
+    source = f"let n = assume (Poisson 1.) in (n, solveode (EF {{}}) ({slope}) 0. 1.)"
+    for n, end in posterior(source, rt.Importance(50)).samples:
+        assert near(end, n and 12 // n + 7 % n)
+
+
 def test_an_exploding_particle_takes_no_other_with_it(engine):
     source = "let y0 = assume (Uniform 0. 2.) in (y0, solveode (Dopri5 {rtol = 1e-6}) (lam t. lam y. y * y) y0 1.)"
     with pytest.warns(

@@ -83,7 +83,8 @@ def test_sites_hold_tensors_and_the_program_its_own_values(m):
     assert (type(coin), n, type(ps), zero) == (bool, 3, list, 0)
     assert all(isinstance(trace.nodes[name]["value"], torch.Tensor) for name in ("coin", "ps", "w"))
     assert trace.log_prob_sum().isfinite()
-    assert poutine.replay(m.kinds, trace)()[0] == coin
+    trace = poutine.trace(m.kinds).get_trace()
+    assert poutine.replay(m.kinds, trace)() == trace.nodes["_RETURN"]["value"]
 
 
 def test_pyros_own_nuts_svi_and_predictive(m):

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import torch
+
 from dppl_runtime import limits
 from dppl_runtime.errors import DpplError
 
@@ -46,7 +48,7 @@ class _Context(threading.local):
     lanes: Lanes | None = None  # the batch of particles
     trace: Trace | None = None  # the graph that the fused engine is recording
     scopes: Lanes | Trace | None = None  # whichever of the two has to see each call
-    seed: int | None = None  # of the outermost inference
+    seed: int | None = None  # see `users_seed`
     repeats = 1  # how often the current code is expected to run
     spent: dict[Any, float] | None = None  # unfused work in this run, by right-hand side
     depth = 0
@@ -106,3 +108,8 @@ def _checked_engine(name: str, source: str) -> str:
     if name not in ENGINES:
         raise DpplError(f"{source} is {name!r}, but has to be one of {', '.join(ENGINES)}")
     return name
+
+
+def users_seed() -> int:
+    """What was given to `pyro.set_rng_seed`, also in a worker or under another stream."""
+    return torch.initial_seed() if context.seed is None else context.seed

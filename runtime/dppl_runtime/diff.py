@@ -31,6 +31,7 @@ def as_scope(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
     def for_live_lanes() -> Any:
+        lanes.forget()  # results on the tape would carry the tangents of a `jvp` that has ended
         lanes.drop_dead()
         return function(*arguments)
 

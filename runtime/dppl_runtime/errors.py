@@ -8,9 +8,6 @@ from types import FrameType
 
 LINE_TABLE = "_SOURCE_LINES"  # a generated module's {source file: {Python line: source line}}
 
-# Tables of modules that reached this process as pickled functions, by their code's file name.
-shipped_tables: dict[str, dict[str, dict[int, int]]] = {}
-
 
 class DpplError(Exception):
     """A running program failed. The message starts with the source file and line, if known."""
@@ -44,8 +41,7 @@ def current_line() -> str:
 
 def _first_line(frames: Iterable[tuple[FrameType, int]]) -> str:
     for frame, number in frames:
-        tables = frame.f_globals.get(LINE_TABLE) or shipped_tables.get(frame.f_code.co_filename, {})
-        for name, lines in tables.items():
+        for name, lines in frame.f_globals.get(LINE_TABLE, {}).items():
             if number in lines:
                 return f"{name}:{lines[number]}"
     return ""

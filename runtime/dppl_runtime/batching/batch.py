@@ -45,6 +45,11 @@ class Batch(Lifted):
         return self.within(self._home.lanes.frame)
 
     def apply(self, op: Op, arguments: tuple[Any, ...]) -> Any:
+        if context.trace and op.name in (
+            "pick",
+            "quotient",
+        ):  # a traced branch guards against failure
+            return context.trace.symbol(self).apply(op, arguments)
         frame = None
         values, has_tensor = [], False
         for argument in arguments:
@@ -84,7 +89,7 @@ class Batch(Lifted):
         return float(self._uniform())
 
     def __repr__(self) -> str:
-        return repr(self._uniform())
+        return "a number" if context.trace else repr(self._uniform())
 
 
 def _may_overflow(op: Op, values: list[Any]) -> bool:

@@ -155,6 +155,10 @@ class Lanes:
             self._spend()
         return result
 
+    def forget(self) -> None:
+        """Compute the current scope anew, and replay none of it."""
+        self._scope.tape.clear()
+
     def _replayed(self) -> Any:
         scope = self._scope
         entry = scope.tape[scope.position]

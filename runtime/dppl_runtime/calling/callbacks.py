@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from dppl_runtime.batching.batch import rewrap, unwrap
 from dppl_runtime.calling.currying import partial
 from dppl_runtime.context import context
-from dppl_runtime.values.nests import flatten, map_numbers, parts
+from dppl_runtime.values.nests import Composite, flatten, map_numbers, parts
 from dppl_runtime.values.ops import is_number
 from dppl_runtime.values.tensors import as_float
 
@@ -17,7 +17,8 @@ from dppl_runtime.values.tensors import as_float
 def adapt(
     function: Any, parameters: list[Any], result: Any, accept: Callable[[Any], Any]
 ) -> Callable[..., Any]:
-    if "dppl_runtime" in getattr(getattr(function, "__code__", None), "co_filename", ""):
+    module = getattr(function, "__globals__", {}).get("__name__", "")
+    if module.startswith("dppl_runtime.") or isinstance(function, Composite):
         return function  # generated, or made by the runtime
 
     def callback(*arguments: Any) -> Any:

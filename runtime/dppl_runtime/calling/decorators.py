@@ -11,7 +11,7 @@ from dppl_runtime.calling.boundary import call_from_python, guarded
 from dppl_runtime.calling.currying import CALLERS, TailCall, call, finished, partial
 from dppl_runtime.calling.elementwise import cannot_branch, elementwise
 from dppl_runtime.calling.hints import export
-from dppl_runtime.context import apart, context
+from dppl_runtime.context import apart, context, users_seed
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -70,14 +70,10 @@ class Lazy:
 
     def __call__(self) -> Any:
         if not self._known:
-            seed = context.seed
-            with (
-                apart(repeats=1, seed=None),
-                guarded(),
-                torch.random.fork_rng([], seed is not None),
-            ):
-                if seed is not None:  # whichever worker gets here first computes the same
-                    torch.manual_seed(seed ^ zlib.crc32(self._compute.__name__.encode()))
+            seed = users_seed()
+            with apart(repeats=1, seed=seed), guarded(), torch.random.fork_rng([]):
+                # A stream of its own: whichever worker gets here, and whenever, computes the same.
+                torch.manual_seed(seed ^ zlib.crc32(self._compute.__name__.encode()))
                 self._known.append(self._compute())
         return self._known[0]
 

@@ -42,16 +42,17 @@ class Sites(Messenger):
     def __init__(self) -> None:
         traces = [handler for handler in _PYRO_STACK if isinstance(handler, TraceMessenger)]
         self._names = SiteNames(lambda name: bool(traces) and name in traces[-1].trace)
+        self._decoders: dict[int, Callable[[Tensor], Any]] = {}  # by the message's identity
 
     def _pyro_sample(self, message: Any) -> None:
         message["name"] = self._names.next(message["name"])
         if isinstance(message["fn"], Distribution) and not context.run:
-            message["infer"]["_decode"] = message["fn"]._decode
+            self._decoders[id(message)] = message["fn"]._decode
             if message["is_observed"]:
                 message["value"] = message["fn"]._encode(message["value"])
 
     def _pyro_post_sample(self, message: Any) -> None:
-        if decode := message["infer"].pop("_decode", None):
+        if decode := self._decoders.pop(id(message), None):
             message["value"] = decode(message["value"])
 
 

@@ -6,11 +6,10 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from dppl_runtime.calling.boundary import guarded
 from dppl_runtime.calling.currying import partial
-from dppl_runtime.context import changed, context, nested
+from dppl_runtime.context import changed, context, nested, users_seed
 from dppl_runtime.distributions.base import new_seed
 from dppl_runtime.effects import once
 from dppl_runtime.errors import DpplError, current_line, warn
@@ -67,12 +66,12 @@ def _without_arguments(model: Any) -> Model:
 def _infer(model: Model, method: m.Method) -> Posterior:
     outer = context.run
     seed = int(outer.rng.integers(2**62)) if outer else new_seed()
-    with changed(seed=context.seed if outer else seed):
+    with changed(seed=users_seed()):
         outcome = _outcome(model, method, seed)
     facts = Facts(
         method=type(method).__name__,
         options=asdict(method),
-        seed=torch.initial_seed(),
+        seed=users_seed(),
         names=list(outcome.names),
         chains=getattr(method, "chains", None),
         log_evidence=outcome.log_evidence,

@@ -85,7 +85,7 @@ def _on_executor(executor: Executor, tasks: list[Task], seed: int) -> Iterator[O
             payload = shipped.get(task) or shipped.setdefault(task, _packed((task, state)))
             futures.append(executor.submit(_work, payload, seed, number))
         for future in futures:
-            outcome, notes = _unpacked(future.result())
+            outcome, notes = pickle.loads(future.result())
             for note in notes:
                 errors.warn(note)
             yield outcome
@@ -98,7 +98,7 @@ def _on_executor(executor: Executor, tasks: list[Task], seed: int) -> Iterator[O
 
 def _work(payload: bytes, seed: int, number: int) -> bytes:
     with _one_task_at_a_time, warnings.catch_warnings(record=True) as caught:
-        task, state = _unpacked(payload)
+        task, state = pickle.loads(payload)
         with changed(**state, is_worker=True), guarded(state["inside"]):
             outcome = task.run(seed, number)
         notes = [str(note.message) for note in caught if note.category is errors.DpplWarning]
@@ -110,7 +110,6 @@ class _Pickler(cloudpickle.Pickler):
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
-        self.tables: dict[str, Any] = {}
         self.by_value: list[Any] = []
 
     def reducer_override(self, value: Any) -> Any:
@@ -121,7 +120,8 @@ class _Pickler(cloudpickle.Pickler):
                 cloudpickle.register_pickle_by_value(module)
                 self.by_value.append(module)
         if isinstance(value, FunctionType) and errors.LINE_TABLE in value.__globals__:
-            self.tables[value.__code__.co_filename] = value.__globals__[errors.LINE_TABLE]
+            kept = {name: value.__globals__[name] for name in ("__name__", errors.LINE_TABLE)}
+            self.globals_ref.setdefault(id(value.__globals__), kept)  # though no code names them
         return super().reducer_override(value)
 
 
@@ -137,14 +137,8 @@ def _packed(value: Any) -> bytes:
         sys.setrecursionlimit(limit)
         for module in pickler.by_value:
             cloudpickle.unregister_pickle_by_value(module)
-    return pickle.dumps((pickler.tables, file.getvalue()))
+    return file.getvalue()
 
 
 def _depth() -> int:
     return sum(1 for _ in walk_stack(sys._getframe()))
-
-
-def _unpacked(payload: bytes) -> Any:
-    tables, data = pickle.loads(payload)
-    errors.shipped_tables.update(tables)
-    return pickle.loads(data)

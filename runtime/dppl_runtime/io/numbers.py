@@ -38,7 +38,7 @@ def decimal_marks(cells: Iterable[str], delimiter: str) -> list[str]:
         if len(fits) == 1:
             votes[fits[0]] += 1
     if any(votes.values()):
-        return [max(votes, key=votes.__getitem__)] if not all(votes.values()) else [".", ","]
+        return [max(votes, key=votes.__getitem__)]  # a cell with the other mark is then an error
     if has_comma:
         return [","] if delimiter == ";" else [".", ","]
     return [".", ","] if delimiter == ";" else ["."]

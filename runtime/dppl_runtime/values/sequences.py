@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from dppl_runtime import limits
+from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
 from dppl_runtime.values.nests import Suffix, Undecided, assemble, decided, parts
@@ -19,6 +20,8 @@ _MOST_GATHERED = 64  # entries that differ by particle; a longer table is indexe
 
 def _check_index(sequence: Sequence[Any], index: Any, spare: int = 0) -> None:
     if not ops.holds((index >= 0) & (index < len(sequence) + spare)):
+        if context.trace:  # no number is known yet; the reference engine will report it
+            raise DpplError("an index is out of range")
         shown = plain(index).tolist() if isinstance(index, Tensor) else operator.index(index)
         raise DpplError(f"index {shown} is out of range for a sequence of length {len(sequence)}")
 

@@ -42,9 +42,9 @@ def plain(value: Any) -> np.ndarray:
     if not isinstance(value, Tensor):
         return np.asarray(value)
     if _functorch.maybe_current_level() is None and not value.requires_grad:
-        return torch.func.debug_unwrap(value).numpy()
+        return torch.func.debug_unwrap(value).numpy(force=True)
     with outside_transforms():
-        return torch.func.debug_unwrap(value).detach().numpy()
+        return torch.func.debug_unwrap(value).numpy(force=True)
 
 
 def settled(tensor: Tensor) -> Any:

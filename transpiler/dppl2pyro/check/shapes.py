@@ -48,9 +48,12 @@ def record(fields: dict[str, Shape]) -> Known:
 
 
 def follow(shape: Shape) -> Shape:
-    while isinstance(shape, Unknown) and shape.link is not None:
-        shape = shape.link
-    return shape
+    end = shape
+    while isinstance(end, Unknown) and end.link is not None:
+        end = end.link
+    while isinstance(shape, Unknown) and shape.link is not None:  # a long chain is walked once
+        shape.link, shape = end, shape.link
+    return end
 
 
 def head_of(shape: Shape) -> str | tuple[str, ...] | t.TypeDecl | None:
