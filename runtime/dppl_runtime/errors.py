@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections import deque
 from collections.abc import Iterable
 from traceback import walk_stack, walk_tb
 from types import FrameType
@@ -31,7 +32,7 @@ class DpplWarning(UserWarning):
 def located(error: DpplError, raised: BaseException) -> DpplError:
     """Give the error the innermost source line that `raised` has passed through."""
     if not error._where:
-        error._where = _first_line(reversed(list(walk_tb(raised.__traceback__))))
+        error._where = _first_line(reversed(deque(walk_tb(raised.__traceback__), 10_000)))
     return error
 
 
