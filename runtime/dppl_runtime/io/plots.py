@@ -98,6 +98,8 @@ def _traces(name: str, points: list[Any]) -> list[_Panel]:
         if is_shared and (np.diff(series[label][:, 0]) > 0).all():
             axis = (label[1:] if label[1:].isidentifier() else "time", series.pop(label)[:, 0])
             break
+    if list(series) == [".1"]:  # pairs of a time and a value
+        return [_Panel(name, series[".1"], axis)]
     prefix = "" if name == "value" and all(label[1:2].isalpha() for label in series) else name
     return [_Panel((prefix + label).lstrip("."), values, axis) for label, values in series.items()]
 

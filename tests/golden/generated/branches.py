@@ -21,12 +21,12 @@ def series(ys: list[Float]) -> Float:
     @rt.model
     def step(level, y):
         @rt.model
-        def choose_level_2():
+        def choose_level():
             if pyro.sample("level_draw", rt.Bernoulli(0.1)):
                 return pyro.sample("level", rt.Gaussian(0.0, 2.0))  # a jump
             return pyro.sample("level", rt.Gaussian(level, 0.2))
 
-        level_2 = choose_level_2()
+        level_2 = choose_level()
         pyro.sample("y", rt.Gaussian(clip(level_2), 0.5), obs=y)
         rt.resample()
         return level_2

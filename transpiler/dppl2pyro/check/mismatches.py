@@ -42,6 +42,8 @@ def mismatch(node: t.Node, demand: str, wanted: Shape, found: Shape, why: Mismat
         help = "convert it with `int2float`" if head_of(why.shape) == "Int" else ""
         message = f"only {allowed}, can be used here, but {subject} has {describe(why.shape)}"
         return Diagnostic(node.span, message, help)
+    if subject == describe(found):  # `()`
+        subject = "this"
     message = f"{demand} {describe(wanted)}, but {subject} is {describe(found)}"
     if why.kind == "field" and fields_of(why.shape):
         return Diagnostic(node.span, message, _field_help(why.shape, why.label))

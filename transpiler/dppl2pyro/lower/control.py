@@ -1,6 +1,7 @@
 """Blocks, branches and statements."""
 
 import ast
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -28,8 +29,8 @@ def into(body: Body, node: t.Expr, target: Target) -> None:
             statements(body, node.statements)
             return into(body, node.result, target)
         case t.If() | t.Match() if needs_function(body, node, target):
-            is_named = isinstance(target.place, ast.Name) and target.place.id
-            hint = f"choose_{target.place.id}" if is_named else "branch"  # type: ignore[union-attr]
+            name = target.place.id if isinstance(target.place, ast.Name) else ""
+            hint = "choose_" + re.sub(r"_\d+$", "", name) if name else "branch"
             body.deliver(functions.outline(body, node, hint), target)
         case t.If() if not body.batching.is_select(node):
             test = condition(body, node.condition)

@@ -8,6 +8,7 @@ from dppl2pyro.diagnostics import Diagnostic, did_you_mean, error_at, listing
 from dppl2pyro.syntax import tree as t
 from dppl2pyro.syntax.annotations import TypeResolver, constructor_parts, type_parts
 from dppl2pyro.syntax.scopes import Scopes
+from dppl2pyro.syntax.source import Span
 
 _METHODS = {"infer": methods.INFERENCE, "solveode": methods.ODE, "odeTrace": methods.ODE}
 _OTHER_NAMES = {
@@ -195,13 +196,16 @@ class _Resolver:
     def _is_option(self, kind: methods.MethodKind, label: str, value: t.Expr) -> bool:
         if label in kind.fields:
             return True
+        source = value.span.source
+        start = source.text.rfind(label, 0, value.span.start)
+        place = t.Name(Span(source, start, start + len(label)), label) if start >= 0 else value
         if label in methods.REFUSED_FIELDS:
             message = f"the option `{label}` of `{kind.name}` is not supported"
-            self._error(value, message, methods.REFUSED_FIELDS[label])
+            self._error(place, message, methods.REFUSED_FIELDS[label])
         else:
             known = listing(f"`{name}`" for name, field in kind.fields.items() if field.keyword)
             help = did_you_mean(label, kind.fields) or f"it takes {known}"
-            self._error(value, f"`{kind.name}` has no option `{label}`", help)
+            self._error(place, f"`{kind.name}` has no option `{label}`", help)
         return False
 
     # Statements
