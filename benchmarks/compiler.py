@@ -1,9 +1,8 @@
 """How checking and compiling grow with the size of a program."""
 
-from timing import best, report
-
 from dppl2pyro.compiler import check_source, translate
 from dppl2pyro.syntax.source import from_text
+from timing import best, report
 
 
 def doubling_chain(lines):

@@ -7,9 +7,9 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
-from timing import EXAMPLES, best, module_of, report, timed
 
 import dppl2pyro
+from timing import EXAMPLES, best, module_of, report, timed
 
 
 def straight_line(particles=1_000_000):

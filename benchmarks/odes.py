@@ -6,9 +6,9 @@ import sys
 import dppl_runtime as rt
 import numpy as np
 from dppl_runtime.inference.statistics import chain_diagnostics
-from timing import EXAMPLES, best, in_new_process, module_of, report
 
 import dppl2pyro
+from timing import EXAMPLES, best, in_new_process, module_of, report
 
 
 def compare(work, ours, peer, target):

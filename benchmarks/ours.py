@@ -5,9 +5,9 @@ import warnings
 import dppl_runtime as rt
 import numpy as np
 import pyro
-from timing import EXAMPLES
 
 import dppl2pyro
+from timing import EXAMPLES
 
 warnings.simplefilter("ignore", rt.DpplWarning)
 

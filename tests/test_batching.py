@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from dppl_runtime.inference import importance
 from dppl_runtime.inference.runs import BatchRun
+
 from support import module, near, posterior
 
 

@@ -8,6 +8,7 @@ import sys
 import time
 
 import pytest
+
 from support import EXAMPLES, python
 
 COIN = "let p = assume (Beta 2. 2.) in observe true (Bernoulli p); p"

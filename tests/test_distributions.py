@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+
 from support import failure, module, near, posterior, quietly, run
 
 # The source, SciPy's distribution, a value inside the support, and one outside.

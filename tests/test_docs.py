@@ -12,11 +12,11 @@ import textwrap
 from itertools import groupby
 
 import pytest
-from support import ROOT, rejection
 
 import dppl2pyro
 from dppl2pyro import builtins, methods
 from dppl2pyro.cli.arguments import _run_parser
+from support import ROOT, rejection
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^( *)```(\w+)([^\n]*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)

@@ -11,10 +11,10 @@ import pytest
 import torch
 from scipy import stats
 from scipy.integrate import solve_ivp
-from support import EXAMPLES, checked, near, numbers, quietly
 
 import dppl2pyro
 from dppl2pyro.syntax import tree
+from support import EXAMPLES, checked, near, numbers, quietly
 
 ARGUMENTS = {
     "logistic": lambda m: m.model([0, 1], [2, 3]),

@@ -11,8 +11,9 @@ import torch
 from dppl_runtime.fused import codegen
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import module, near, numbers, python
 from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
+
+from support import module, near, numbers, python
 
 _FORMS = ["({} + {})", "({} * {})", "({} / (2. + sin {}))", "(tanh {} - cos {})", "(maxf {} {})"]
 _FORMS += [

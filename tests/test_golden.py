@@ -8,10 +8,10 @@ from pathlib import Path
 
 import dppl_runtime as rt
 import pytest
-from support import EXAMPLES, numbers, python, quietly
 
 import dppl2pyro
 from dppl2pyro.cli import main
+from support import EXAMPLES, numbers, python, quietly
 
 GOLDEN = Path(__file__).parent / "golden"
 SOURCES = {

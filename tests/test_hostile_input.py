@@ -6,10 +6,10 @@ import codecs
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import failure, module, rejection, run
 
 import dppl2pyro
 from dppl2pyro import limits
+from support import failure, module, rejection, run
 
 CLEAN = "-- Größe\nlet f = lam x.\n  x * -2. - 1e-1\nmexpr f 1.\n"
 SAVED = {

@@ -8,6 +8,7 @@ import numpy as np
 import pyro
 import pytest
 from scipy import integrate, special, stats
+
 from support import failure, module, near, posterior, quietly, run
 
 GENERAL = [

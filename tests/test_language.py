@@ -4,6 +4,7 @@ import math
 
 import pytest
 from scipy import stats
+
 from support import failure, module, near, run
 
 VALUES = [

@@ -7,11 +7,11 @@ from dppl_runtime.batching import frames, lanes
 from dppl_runtime.fused import derivatives, step
 from hypothesis import given, reject
 from hypothesis import strategies as st
+
+from dppl2pyro.lower import batching, body, py
 from oracle.generator import Generator
 from oracle.harness import Case, compare
 from oracle.interpreter import Unusable
-
-from dppl2pyro.lower import batching, body, py
 
 cases = st.randoms(use_true_random=True).map(lambda rng: Case(*Generator(rng).program()))
 

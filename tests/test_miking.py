@@ -5,10 +5,10 @@ import math
 import dppl_runtime as rt
 import pytest
 from scipy import stats
-from support import checked, failure, near, posterior, rejection, run, types
 
 from dppl2pyro import transpile
 from dppl2pyro.syntax.includes import LIBRARY
+from support import checked, failure, near, posterior, rejection, run, types
 
 EVERYTHING = "".join(
     f'include "{path.relative_to(LIBRARY).as_posix()}"\n' for path in sorted(LIBRARY.rglob("*.mc"))

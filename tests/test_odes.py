@@ -8,6 +8,7 @@ import pytest
 import torch
 import torchdiffeq
 from scipy.integrate import solve_ivp
+
 from support import failure, module, near, posterior, run
 
 METHODS = {
@@ -119,6 +120,14 @@ def test_a_branch_guards_a_division_by_a_drawn_zero(engine):
     source = f"let n = assume (Poisson 1.) in (n, solveode (EF {{}}) ({slope}) 0. 1.)"
     for n, end in posterior(source, rt.Importance(50)).samples:
         assert near(end, n and 12 // n + 7 % n)
+
+
+@pytest.mark.parametrize(("length", "options"), [(0.5, ""), (0.01, "maxStep = 0.01")])
+def test_an_adaptive_method_does_not_step_over_a_dose(engine, length, options):
+    slope = f"lam t. lam y. (if t >= 2. && t < 2. + {length} then 200. else 0.) - 0.1 * y"
+    got = run(f"odeTrace (Dopri5 {{{options}}}) ({slope}) 0. [1., 3., 8.]")
+    exact = [2000 * math.expm1(0.1 * length) * math.exp(-0.1 * (t - 2)) for t in (3, 8)]
+    assert near(got, [0, *exact], 1e-3)
 
 
 def test_an_exploding_particle_takes_no_other_with_it(engine):

@@ -8,14 +8,14 @@ import warnings
 import pyro
 from hypothesis import assume, given, reject
 from hypothesis import strategies as st
+
+import dppl2pyro
+from dppl2pyro.check import builtin_rules, flows
 from oracle import harness
 from oracle.generator import FLOAT, A, Generator, Place
 from oracle.harness import Case, close, interpret, is_accepted
 from oracle.interpreter import Meaningless, Unusable
 from support import EXAMPLES, ROOT, module
-
-import dppl2pyro
-from dppl2pyro.check import builtin_rules, flows
 
 generators = st.randoms(use_true_random=True)
 

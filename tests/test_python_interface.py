@@ -11,9 +11,9 @@ import pytest
 import torch
 from pyro import poutine
 from scipy import stats
-from support import module, near, python
 
 import dppl2pyro
+from support import module, near, python
 
 SOURCE = """
 let model = lam ys. lam u : ().

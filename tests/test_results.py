@@ -10,6 +10,7 @@ from pathlib import Path
 import dppl_runtime as rt
 import numpy as np
 import pytest
+
 from support import module, near, posterior, quietly
 
 SAVED = Path(__file__).parent / "saved"

@@ -1,6 +1,7 @@
 """The checker: the paper's terms, the guarantee, and what is inferred."""
 
 import pytest
+
 from support import checked, rejection, types
 
 PATH = "let w = assume (Wiener ()) in\n"

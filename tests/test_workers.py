@@ -13,9 +13,9 @@ import dppl_runtime as rt
 import pyro
 import pytest
 from distributed import LocalCluster
-from support import quietly
 
 import dppl2pyro
+from support import quietly
 
 SOURCE = """
 type Side con Left : Float -> Side con Right : () -> Side

@@ -78,6 +78,7 @@ ODE = {
         Dopri5={
             "rtol": Field("FloatN", "rtol"),
             "atol": Field("FloatN", "atol"),
+            "maxStep": Field("FloatN", "max_step"),
             "add": _STEP["add"],
             "smul": _STEP["smul"],
         },

@@ -16,6 +16,7 @@ from numba.extending import intrinsic, register_jitable
 from dppl_runtime.fused.cache import compiled
 from dppl_runtime.fused.step import ACTIVE, ATOL, BLOCK, FAULT, FIRST_ROW, RATIO, RTOL, STRIDE
 from dppl_runtime.ode.methods import (
+    FEWEST_STEPS,
     FIRST_STEP,
     MOST_GROWTH,
     MOST_SHRINK,
@@ -25,7 +26,7 @@ from dppl_runtime.ode.methods import (
 )
 
 STOP, FAULTED = 0, 1  # the flags shared with the caller
-_START, _END, _SIGNED, _COUNT, _DONE, _SIZE, _STOPPED, _FAILED, _SCRATCH_ROWS = range(9)
+_START, _END, _SIGNED, _COUNT, _DONE, _SIZE, _STOPPED, _FAILED, _LONGEST, _SCRATCH_ROWS = range(10)
 _intrinsic: Any = intrinsic
 _helper = register_jitable(error_model="numpy", _nrt=False)
 
@@ -88,7 +89,7 @@ def _adaptive(call: Any, work: Any, lane: Any, spans: Any, flags: Any, options: 
         running += work[ACTIVE, at] != 0
         lane[_DONE, at] = 0.0
         if not lane[_SIZE, at] > 0:
-            lane[_SIZE, at] = FIRST_STEP * span
+            lane[_SIZE, at] = min(FIRST_STEP * span, lane[_LONGEST, at])
     while running and not flags[STOP]:
         for at in range(lanes):
             sign = -1.0 if spans[0, at] < 0 else 1.0
@@ -113,7 +114,8 @@ def _adaptive(call: Any, work: Any, lane: Any, spans: Any, flags: Any, options: 
                     known, factor = ratio, min(max(SAFETY * ratio**-0.2, MOST_SHRINK), MOST_GROWTH)
                 lane[_DONE, at] += lane[_SIZE, at] if ratio <= 1 else 0.0
                 length = abs(work[FIRST_ROW + copies, at])
-                lane[_SIZE, at] = length * (MOST_SHRINK if math.isnan(ratio) else factor)
+                length *= MOST_SHRINK if math.isnan(ratio) else factor
+                lane[_SIZE, at] = min(length, lane[_LONGEST, at])
                 smallest = SMALLEST_STEP * max(abs(spans[0, at]), abs(lane[_START, at]))
                 if lane[_SIZE, at] <= smallest or tries >= limit:
                     lane[_FAILED, at], goes_on = 1.0, False
@@ -164,7 +166,11 @@ def driver(is_adaptive: bool) -> Any:
         for base in range(first, last, BLOCK):
             lanes = min(BLOCK, last - base)
             call = (function, np.int64(work.ctypes.data), lanes, np.int64(table.ctypes.data))
+            _load(lane, _START, inputs, 0, base, lanes)
+            _load(lane, _END, inputs, ends, base, lanes)
             for at in range(lanes):
+                whole = abs(lane[_END, at] - lane[_START, at]) or math.inf
+                lane[_LONGEST, at] = settings[0] or whole / FEWEST_STEPS
                 work[RTOL, at], work[ATOL, at] = settings[4], settings[5]
                 lane[_SIZE, at], lane[_STOPPED, at], lane[_FAILED, at] = 0.0, math.nan, 0.0
             for copy in range(copies):

@@ -73,7 +73,7 @@ class Kernel:
         method = self.method
         is_adaptive = isinstance(method, Dopri5)
         settings = [
-            0 if is_adaptive else method.step_size,
+            (method.max_step or 0) if is_adaptive else method.step_size,
             self.moves_in_time,
             isinstance(method, ErrorControlled),
             limits.ADAPTIVE_STEPS if is_adaptive else limits.FIXED_STEPS,

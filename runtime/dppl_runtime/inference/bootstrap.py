@@ -76,6 +76,10 @@ class _Bootstrap(Filter):
         lanes = self.lanes
         self.owed = bool(is_explicit or self.owed) if lanes.elsewhere else None
         quota = self.particles - lanes.elsewhere
+        if lanes.elsewhere and not is_explicit:
+            if self.method.resample == "align":
+                return
+            quota = lanes.frame.width  # refilling would keep a recursion alive that should die out
         if lanes.is_solo or type(lanes.part.weight) is float and lanes.frame.width == quota:
             return
         log_weights = lanes.part.weights()

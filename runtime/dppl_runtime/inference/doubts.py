@@ -4,6 +4,7 @@ import math
 
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.posterior import Posterior
+from dppl_runtime.inference.runs import IMPOSSIBLE
 
 INNER = "an inner `infer` warns: "
 _ENOUGH, _ENOUGH_SHARE = 100, 0.1  # effective samples; a result with either is not doubted
@@ -24,13 +25,21 @@ _FOR_CHAINS = "more iterations, or `NUTS` if all draws are continuous"
 
 def doubts(posterior: Posterior, outcome: Outcome) -> str:
     """Empty if there are none."""
+    has_survivors = bool((outcome.log_weights > -math.inf).any())
+    counted = [
+        (key, count)
+        for key, count in (+outcome.failures).most_common()
+        if not (has_survivors and key[1] == IMPOSSIBLE)
+    ]
     failures = [
         f"{count:,} times {reason}" if reason.startswith(INNER) else _failure(count, where, reason)
-        for (where, reason), count in (+outcome.failures).most_common(3)
+        for (where, reason), count in counted[:3]
     ]
     problems = _problems(posterior, outcome, bool(failures))
     advice = f"try {_TO_TRY.get(posterior.method, _FOR_CHAINS)}"
-    if failures and not problems:
+    if not has_survivors:
+        advice = "check the data against the distributions' supports, or try more particles"
+    elif failures and not problems:
         advice = "if that is not intended, narrow the priors"
     return "; ".join([*failures, *problems, advice]) if failures or problems else ""
 

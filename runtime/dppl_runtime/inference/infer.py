@@ -44,6 +44,10 @@ def infer(model: Model, method: m.Method | None = None) -> Posterior:
         method = context.settings.default_method() or (
             m.Importance(runs) if runs else m.Importance()
         )
+    if not (callable(model) or context.inside):
+        raise DpplError(
+            "`infer` takes the model itself, not its result: `infer(lambda: model(data))`"
+        )
     if not isinstance(method, m.Method):
         raise DpplError(
             f"{method!r} is not an inference method, such as `Importance(particles=100)`"

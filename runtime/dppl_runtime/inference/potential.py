@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from dppl_runtime.batching.batch import wrap
-from dppl_runtime.batching.lanes import Abandon
 from dppl_runtime.calling.sites import SiteNames
 from dppl_runtime.context import apart, changed, engine
 from dppl_runtime.distributions.base import Distribution
@@ -19,7 +18,15 @@ from dppl_runtime.fused.density import CompiledDensity
 from dppl_runtime.fused.kernel import Faulted
 from dppl_runtime.fused.tracing import Trace, Untraceable
 from dppl_runtime.inference.outcome import Outcome
-from dppl_runtime.inference.runs import BAD_WEIGHT, BatchRun, Model, Run, SingleRun, draw_one
+from dppl_runtime.inference.runs import (
+    BAD_WEIGHT,
+    IMPOSSIBLE,
+    BatchRun,
+    Model,
+    Run,
+    SingleRun,
+    draw_one,
+)
 from dppl_runtime.inference.samples import Samples
 from dppl_runtime.inference.unconstrained import constrain, dimension, unconstrain
 from dppl_runtime.ode.choice import has_numba
@@ -82,8 +89,7 @@ class _Scoring(SingleRun):
     def add(self, log_weight: Any) -> None:
         number = float(plain(log_weight))
         self.reject(not number < math.inf, BAD_WEIGHT)
-        if number == -math.inf:
-            raise Abandon
+        self.reject(number == -math.inf, IMPOSSIBLE)
         self.weight = self.weight + log_weight
 
     def uses_untraced_randomness(self, what: str) -> None:

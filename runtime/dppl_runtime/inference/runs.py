@@ -26,6 +26,7 @@ from dppl_runtime.values.tensors import as_float, plain
 Model = Callable[[], Any]
 Failures = Counter[tuple[str, str]]  # runs that got weight 0, by source line and reason
 BAD_WEIGHT = "the weight is NaN or infinite"
+IMPOSSIBLE = "the weight becomes 0 here"  # no failure; reported only if all runs end so
 
 
 class Run(Messenger):
@@ -137,8 +138,7 @@ class SingleRun(Run):
     def add(self, log_weight: Any) -> None:
         log_weight = float(log_weight)
         self.reject(not log_weight < math.inf, BAD_WEIGHT)
-        if log_weight == -math.inf:
-            raise Abandon
+        self.reject(log_weight == -math.inf, IMPOSSIBLE)
         self.weight += log_weight
 
     def reject(self, failed: Any, reason: str) -> None:
@@ -236,6 +236,7 @@ class BatchRun(Run):
         self.weighted()
         weight = lanes.part.weight
         if (weight.max() if type(weight) is np.ndarray else weight) == -math.inf:
+            self.failures[current_line(), IMPOSSIBLE] += lanes.frame.width
             raise Abandon
 
     def weighted(self) -> None:

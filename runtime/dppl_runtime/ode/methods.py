@@ -15,6 +15,7 @@ _Function = Callable[..., Any]
 STEP_SLACK = 1e-9
 # The adaptive controller, shared by both engines.
 FIRST_STEP, SAFETY, MOST_SHRINK, MOST_GROWTH, SMALLEST_STEP = 1e-4, 0.9, 0.2, 10.0, 1e-14
+FEWEST_STEPS = 20  # without `max_step`; a state at rest would allow a step right over an input
 _MOST_AVERAGED = 1000
 
 
@@ -117,6 +118,7 @@ class Dopri5(OdeMethod):
 
     rtol: Any = 1e-8
     atol: Any = 1e-8
+    max_step: Any = None
 
     _tableau = _from_torchdiffeq(_DORMAND_PRINCE_SHAMPINE_TABLEAU)
 
@@ -125,3 +127,7 @@ class Dopri5(OdeMethod):
             object.__setattr__(self, name, float(getattr(self, name)))
         if not (self.rtol >= 0 and self.atol >= 0 and 0 < self.rtol + self.atol < math.inf):
             raise DpplError("`rtol` and `atol` have to be finite, not negative, and not both 0")
+        if self.max_step is not None:
+            object.__setattr__(self, "max_step", float(self.max_step))
+            if not self.max_step > 0:
+                raise DpplError(f"the longest step size has to be positive, not {self.max_step}")

@@ -178,7 +178,10 @@ class _Solver:
         active = (abs(span) + self.fewest > 0) & np.isfinite(plain(state)).all(0)
         size = np.where(self.step_size > 0, self.step_size, m.FIRST_STEP * abs(span))
         smallest = m.SMALLEST_STEP * np.maximum(abs(span), abs(plain(start)))
-        longest = abs(plain(self.times[-1]) - plain(self.times[0])) / _FEWEST_DIFFERENTIATED_STEPS
+        whole = abs(plain(self.times[-1]) - plain(self.times[0]))
+        whole = np.where(whole > 0, whole, math.inf)
+        longest = self.method.max_step or whole / m.FEWEST_STEPS
+        size = np.minimum(size, longest)
         failed = np.zeros(self.shape, bool)
         for tries in count(1):
             if not active.any():
@@ -192,9 +195,9 @@ class _Solver:
                 factor = np.clip(m.SAFETY * ratio**-0.2, m.MOST_SHRINK, m.MOST_GROWTH)
             resized = abs(plain(length)) * np.nan_to_num(factor, nan=m.MOST_SHRINK)
             active = active & ~(accepted & is_last)
-            size = np.where(active, resized, size)
+            size = np.where(active, np.minimum(resized, longest), size)
             if carries_derivative(proposal):
-                size = np.where(longest > 0, np.minimum(size, longest), size)
+                size = np.minimum(size, whole / _FEWEST_DIFFERENTIATED_STEPS)
             failed = failed | active & ((size <= smallest) | (tries >= limits.ADAPTIVE_STEPS))
             active = active & ~failed
         self.step_size = size

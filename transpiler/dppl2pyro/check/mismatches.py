@@ -1,5 +1,7 @@
 """Errors of shape, in words."""
 
+import re
+
 from dppl2pyro.check.shapes import Shape, Unknown, fields_of, follow, head_of, parts_of, show
 from dppl2pyro.check.unify import Mismatch
 from dppl2pyro.diagnostics import Diagnostic, Note, did_you_mean, listing
@@ -94,6 +96,8 @@ def not_a_function(call: t.App, taken: int, shape: Shape) -> Diagnostic:
     help = ""
     if _is_negative(argument):
         help = _minus_help(argument)
+    elif argument.span.column == 1 < call.function.span.column:
+        help = f"is `mexpr`, a `;` or an `in` missing before line {argument.span.line}?"
     elif argument.span.line > call.function.span.line:
         help = "is a `;` or an `in` missing before this?"
     elif isinstance(argument, t.Sequence) and head_of(shape) == "[]":
@@ -120,6 +124,29 @@ def likely_slip(call: t.App, function: Shape) -> Note | None:
         name = call.function.span.quoted("`f`").strip("`")
         return Note(first.span, f"this is one tuple; pass arguments one by one: `{name} a b`")
     return None
+
+
+def usage_help(call: t.App, given: list[Shape]) -> str:
+    """For a call whose last argument so far does not fit: the usual slips with some built-ins."""
+    name = call.function.builtin.name if isinstance(call.function, t.Prim) else ""
+    heads = [head_of(shape) for shape in given]
+    match name, heads:
+        case "observe", ["Dist", _]:
+            return "the observed value comes first: `observe x (Gaussian mu sigma)`"
+        case "observe", [kind, "Dist"] if kind != (values := head_of(parts_of(given[1])[0])):
+            forms = {"Int": "whole numbers, such as `2`", "Bool": "`true` and `false`"}
+            return f"this distribution is over {forms[values]}" if values in forms else ""
+        case "assume", ["->"]:
+            return "put the distribution in parentheses, with all its parameters"
+        case "solve", ["->"] if head_of(parts_of(given[0])[1]) == "->":
+            return "`solve` passes the time and the state as one pair: `lam (t, y). …`"
+        case "solveode" | "odeTrace", ["->"] if fields_of(parts_of(given[0])[0]):
+            return f"`{name}` passes the time and the state one by one: `lam t. lam y. …`"
+        case "create", [_, "->"] if head_of(parts_of(given[1])[0]) == "Float":
+            return "the index is an Int; convert it with `int2float`"
+    if heads == ["->"] and re.fullmatch(r"\w+ [-−]\w+", call.span.text[:80]):
+        return "this subtracts; a negated argument needs parentheses: `f (-x)`"
+    return ""
 
 
 def _is_negative(node: t.Expr) -> bool:

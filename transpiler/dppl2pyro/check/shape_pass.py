@@ -208,7 +208,7 @@ class _Inference:
         if slip := mismatches.likely_slip(node, shape):
             self._slips = [*self._slips[-3:], slip]
         name = node.function.span.quoted("the function")
-        is_sound = True
+        is_sound, earlier = True, []
         for index, argument in enumerate(node.arguments):
             found = self.infer(argument)
             if head_of(shape) != "->":
@@ -224,6 +224,9 @@ class _Inference:
                 other_side = index == 1 and node.function.span.start > node.span.start + 1
                 demand = f"here {name} takes" if other_side else f"{name} takes"
                 is_sound = self._expect(argument, demand, wanted, found)
+                if not is_sound and (help := mismatches.usage_help(node, [*earlier, found])):
+                    self.errors[-1] = replace(self.errors[-1], help=help)
+            earlier.append(found)
         if isinstance(node.function, t.Prim) and node.function.builtin.name == "solveode":
             self.settle_ode_forms(self._level, force=False)
         return shape if is_sound else self._fresh()

@@ -1,4 +1,4 @@
-"""Warnings: a match that can fail, and a logarithm given as a weight."""
+"""Warnings: a match that can fail, a logarithm given as a weight, and `else (); …`."""
 
 from collections.abc import Iterator
 
@@ -27,6 +27,12 @@ def find_warnings(program: t.Program, shapes: Shapes) -> Iterator[Diagnostic]:
                 )
                 help = f"write `weight {p.span.quoted('`p`').strip('`')}`"
                 yield Diagnostic(node.span, message, help, severity="warning")
+            case t.If(otherwise=t.Block(statements=[t.Do(value=t.Record() as unit), *_])) if (
+                not unit.fields
+            ):
+                message = "all that follows this `;` belongs to the `else` branch"
+                help = "to run it in both cases, write `(if … then … else ()); …`"
+                yield Diagnostic(unit.span, message, help, severity="warning")
             case t.Match():
                 yield from _uncovered(node.subject, [arm.pattern for arm in node.arms], shapes)
             case t.Let(pattern=pattern) | t.Lam(parameter=pattern):
@@ -40,7 +46,9 @@ def _uncovered(where: t.Node, patterns: _Row, shapes: Shapes) -> Iterator[Diagno
         yield Diagnostic(
             where.span,
             f"this match can fail: it does not cover `{missing[0]}`",
-            "add a case for it, or an `else`",
+            "a tuple always has its length, and a `match` can have an `else`"
+            if where in patterns
+            else "add a case for it, or an `else`",
             severity="warning",
         )
 

@@ -8,7 +8,7 @@ from dppl2pyro.diagnostics import did_you_mean, listing
 from dppl2pyro.methods import CPPL_NAMES, INFERENCE
 
 COUNTS = {
-    "particles": "of Importance, BPF, APF and PIMH",
+    "particles": "of Importance, BPF, APF and PIMH; for other methods, the samples",
     "iterations": "of each Metropolis-Hastings chain",
     "samples": "of each NUTS chain, or of SVI",
     "warmup": "iterations of NUTS before its samples",

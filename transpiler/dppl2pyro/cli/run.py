@@ -21,6 +21,7 @@ from dppl_runtime.io.binding import DataFile, bind
 from dppl_runtime.io.summary import cppl_lines
 from dppl_runtime.script import print_result, reported
 from dppl_runtime.utest import TestReport
+from dppl_runtime.values.text import text
 
 from dppl2pyro.cli.arguments import COUNTS, UsageError
 from dppl2pyro.compiler import Compiled
@@ -136,11 +137,14 @@ def _program(compiled: Compiled, entry: Entry | None, arguments: Namespace) -> C
     values = bind(dict(zip(entry.parameters, hints)), data, dict(arguments.set))
     returns_model = is_function(result) and get_args(result)[0] in ([Any], [tuple[()]])
 
+    def model() -> Any:
+        return text(function(*values)) if result is str else function(*values)
+
     def program() -> Any:
         if not (entry.is_random or returns_model):
             return function(*values)
         with guarded():
-            return rt.infer((lambda: function(*values)) if entry.is_random else function(*values))
+            return rt.infer(model if entry.is_random else function(*values))
 
     return program
 

@@ -21,6 +21,8 @@ _OTHER_NAMES = {
     "False": "false",
     "λ": "lam",
     "lambda": "lam",
+    "sum": "foldl addf 0.",
+    "log10": "log x / log 10.",
 }
 _MOST_SUGGESTIONS = 20  # each one compares the name with all others
 
@@ -176,7 +178,8 @@ class _Resolver:
                 self._error(prim, f"`{user}` needs a method first", f"write `{user} {example} …`")
                 return wrong, arguments
         if name.text not in kinds:
-            help = did_you_mean(name.text, kinds) or f"there are {listing(kinds)}"
+            near = "Dopri5" if name.text.lower() in ("rk45", "ode45") else name.text
+            help = did_you_mean(near, kinds) or f"there are {listing(kinds)}"
             self._error(name, f"`{user}` has no method `{name.text}`", help)
             return wrong, arguments[1:]
         if not isinstance(options, t.Record) or (

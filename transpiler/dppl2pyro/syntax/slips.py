@@ -86,8 +86,9 @@ def _advice(previous: Token, token: Token, expected: set[str]) -> str:
         return f"put this `{token.value}` in parentheses if it is an argument, or a `;` before it"
     if kind.lower() in KEYWORDS and wants_name and previous.type in ("LET", "LAM", "DOT"):
         return f"`{token.value}` is a keyword; choose another name"
-    if kind == "EQUAL" and previous.type == "UPPER" and "WILDCARD" in expected:
-        return "the name of a variable starts with a small letter"
+    is_bound = previous.type == "UPPER" and ("WILDCARD" in expected or kind == "EQUAL")
+    if is_bound and "THEN" not in expected or kind == "UPPER" and previous.type == "LAM":
+        return "the name of a variable or a field starts with a small letter"
     if kind == "EQUAL" and "THEN" in expected:
         return "to compare, write `==`"
     if kind == "IN" and "MEXPR" in expected:
