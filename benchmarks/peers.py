@@ -1,4 +1,4 @@
-"""The same work in JAX, diffrax and NumPyro, in float64. Each function returns the action to time."""
+"""The same work in JAX, diffrax and NumPyro, in float64. Each function returns what to time."""
 
 from typing import ClassVar
 
@@ -20,7 +20,7 @@ def _slope(θ, y):
 
 
 def _case_c(prey_at, θ, σ, counts):
-    """The particles are given, which spares a peer the drawing, and lets the answers be compared."""
+    """The particles are given. That spares a peer the drawing, and lets answers be compared."""
 
     def particle(θ, σ):
         fitted = jnp.concatenate([jnp.ones(1), prey_at(θ, 10, 100)])

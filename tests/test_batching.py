@@ -26,7 +26,10 @@ def draws(monkeypatch):
     ("source", "mean", "most_draws"),
     [
         (
-            "foldl (lam x. lam. if assume (Bernoulli 0.5) then x + assume (Beta 1. 1.) else x) 0. (create 20 (lam i. i))",
+            (
+                "foldl (lam x. lam. if assume (Bernoulli 0.5) then x + assume (Beta 1. 1.) "
+                "else x) 0. (create 20 (lam i. i))"
+            ),
             5,
             40,
         ),
@@ -36,13 +39,19 @@ def draws(monkeypatch):
             150,
         ),
         (
-            "let mus = create 5 (lam i. assume (Gaussian (int2float i) 1.)) in get mus (assume (UniformDiscrete 0 4)) + assume (Beta 1. 1.)",
+            (
+                "let mus = create 5 (lam i. assume (Gaussian (int2float i) 1.)) in "
+                "get mus (assume (UniformDiscrete 0 4)) + assume (Beta 1. 1.)"
+            ),
             2.5,
             7,
         ),
         ("foldl addf 0. (create (assume (Binomial 4 0.5)) (lam. assume (Exponential 1.)))", 2, 11),
         (
-            "let f = get [sin, lam x. 2. * x] (assume (UniformDiscrete 0 1)) in f (assume (Uniform 0. pi))",
+            (
+                "let f = get [sin, lam x. 2. * x] (assume (UniformDiscrete 0 1)) in "
+                "f (assume (Uniform 0. pi))"
+            ),
             1 / math.pi + math.pi / 2,
             3,
         ),
@@ -89,7 +98,10 @@ def test_integers_never_wrap_around():
 
 
 def test_derivatives_whose_shape_differs_by_particle():
-    source = "let a = assume (Gaussian 0. 1.) in (a, diff1P (lam x. if x > 0. then [x * x] else [x, 3. * x]) a)"
+    source = (
+        "let a = assume (Gaussian 0. 1.) in "
+        "(a, diff1P (lam x. if x > 0. then [x * x] else [x, 3. * x]) a)"
+    )
     for a, slopes in posterior(source, rt.Importance(60)).samples:
         assert near(slopes, [2 * a] if a > 0 else [1, 3])
 

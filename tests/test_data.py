@@ -58,6 +58,7 @@ def test_the_same_result_as_a_clean_file(bound, name):
         (CLEAN.replace("bodyMass", "bodyMas"), "did you mean `bodyMas`"),
         ("Time,TIME,bodyMass\n1,2,3\n", "`time` could be column 1 (`Time`) and 2 (`TIME`)"),
         ("time,bodyMass\n", "no rows"),
+        ("id,time,bodyMass\na,1,2\nb,2,3\nTotal,3,5\n", "row 4: `Total` looks like a summary"),
         ("", "empty"),
         ('{"time": [1, "x"], "bodyMass": []}', "d.csv, `time`[1]: `x` is not a number"),
         ('{"time": 1, "bodyMass": []}', "expected [Float], but found 1"),
@@ -84,7 +85,10 @@ def test_options_settle_what_is_unclear(bound):
 
 
 def test_types_decide_how_cells_are_read(bound):
-    model = "let f = lam n : [Int]. lam ok : [Bool]. lam dose : Float. lam rows : [{n : Int}]. (n, ok, dose, rows)"
+    model = (
+        "let f = lam n : [Int]. lam ok : [Bool]. lam dose : "
+        "Float. lam rows : [{n : Int}]. (n, ok, dose, rows)"
+    )
     assert (
         bound("n,ok,dose\n1,TRUE,2\n2.0,0,\n", model=model)[1]
         == "([1, 2], [true, false], 2.0, [{n = 1}, {n = 2}])\n"
@@ -94,7 +98,10 @@ def test_types_decide_how_cells_are_read(bound):
 
 
 def test_stans_layout_and_set(bound):
-    model = "let f = lam n : Int. lam x : [[Float]]. lam pair : (Int, Float). lam lambda : Float. (n, x, pair, lambda)"
+    model = (
+        "let f = lam n : Int. lam x : [[Float]]. lam pair : "
+        "(Int, Float). lam lambda : Float. (n, x, pair, lambda)"
+    )
     data = '{"N": 2, "x": [[1, 2], [3, "Inf"]], "pair": {"1": 4, "2": 5}, "lambda": 0}'
     assert (
         bound(data, "--set", "lambda=-1.5", model=model)[1]

@@ -98,7 +98,10 @@ def test_other_densities(observation, expected):
 
 def test_draws_of_sequences_with_parameters_that_differ_by_particle():
     result = posterior(
-        "let ps = assume (Dirichlet [1., 3.]) in (ps, assume (Multinomial 8 ps), assume (Categorical ps))",
+        (
+            "let ps = assume (Dirichlet [1., 3.]) in "
+            "(ps, assume (Multinomial 8 ps), assume (Categorical ps))"
+        ),
         rt.Importance(40_000),
     )
     assert near(result.mean, ([0.25, 0.75], [2, 6], 0.75), 0.05)
@@ -115,7 +118,8 @@ def test_wiener_increments_are_independent_normals_at_every_scale():
         """
         let w = assume (Wiener ()) in
         let step = lam a. lam b. (w b - w a) / sqrt (b - a) in
-        [step -5. -0.5, step -0.5 0.25, step 0.25 0.2500001, step 0.9 1.3, step 1.3 70., step 1e6 (1e6 + 1.)]
+        [step -5. -0.5, step -0.5 0.25, step 0.25 0.2500001,
+      step 0.9 1.3, step 1.3 70., step 1e6 (1e6 + 1.)]
         """,
         rt.Importance(20_000),
     )

@@ -1,8 +1,8 @@
 """Runs the code in the manual.
 
 A block of `dppl`, `mc` or `csv` with a name is saved as that file. Programs have to compile, unless
-marked `rejected`. `python` blocks run. In a `console` block, the command has to print what is shown,
-up to its digits. `sh` blocks, which install things or only show usage, are not run.
+marked `rejected`. `python` blocks run. In a `console` block, the command has to print what is
+shown, up to its digits. `sh` blocks, which install things or only show usage, are not run.
 """
 
 import re

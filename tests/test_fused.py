@@ -110,7 +110,8 @@ def test_a_callers_transforms_lose_nothing(transform):
 
 def test_new_values_need_no_new_kernel():
     m = module(
-        "let y = lam ks. lam h. lam t1. solveode (EF {stepSize = h}) (lam t. lam y. get ks 0 - get ks 1 * y) 0. t1"
+        "let y = lam ks. lam h. lam t1. solveode (EF {stepSize "
+        "= h}) (lam t. lam y. get ks 0 - get ks 1 * y) 0. t1"
     )
     with rt.settings(engine="fused"):
         m.y([1.0, 2.0], 0.1, 1.0)
@@ -121,7 +122,8 @@ def test_new_values_need_no_new_kernel():
 
 def test_what_cannot_be_traced_is_explained_or_left_to_torchdiffeq(capsys):
     m = module(
-        'let y = lam f. solveode (EF {stepSize = 2e-4}) (lam t. lam y. f y) 1. 1.\nlet loud = lam. solve (lam (t, y). print "."; y) 1. 1.'
+        "let y = lam f. solveode (EF {stepSize = 2e-4}) (lam t. lam y. f y) 1. 1.\n"
+        'let loud = lam. solve (lam (t, y). print "."; y) 1. 1.'
     )
     with rt.settings(engine="fused"):
         with pytest.raises(rt.DpplError, match="test.dppl:1: .*calls a Python Tanh"):

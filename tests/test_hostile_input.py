@@ -89,7 +89,8 @@ def test_text_never_becomes_code(text):
 
     type #type{quoted} con #con{quoted} : {{#label{quoted} : String}} -> #type{quoted}
     /- {comment} -/
-    let #var{quoted} = lam r. /- {comment} -/ match r with #con{quoted} r in r.#label{quoted} /- {comment} -/
+    let #var{quoted} = lam r. /- {comment} -/
+      match r with #con{quoted} r in r.#label{quoted} /- {comment} -/
     mexpr let f = #var{quoted} in let #var{quoted} = assume (Beta 1. 1.) in
     (f (#con{quoted} {{#label{quoted} = {quoted}}}), #var{quoted} > 1.)"""
     python = dppl2pyro.transpile(source, text.replace("/", "") + ".dppl")
@@ -113,7 +114,10 @@ def test_ten_thousand_lets():
 
 
 def test_a_literal_of_a_hundred_thousand_numbers():
-    walk = "recursive let sum = lam total. lam xs. match xs with [x] ++ xs then sum (total + x) xs else total"
+    walk = (
+        "recursive let sum = lam total. lam xs. match xs "
+        "with [x] ++ xs then sum (total + x) xs else total"
+    )
     assert run(f"{walk} in sum 0. {[float(i) for i in range(100_000)]}") == sum(range(100_000))
 
 

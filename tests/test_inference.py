@@ -38,7 +38,10 @@ def agrees(result, mean, sd):
 @each(GENERAL + SMOOTH)
 def test_conjugate_beta(method):
     result = posterior(
-        "let p = assume (Beta 2. 3.) in iter (lam x. observe x (Bernoulli p)) [true, true, false, true]; p",
+        (
+            "let p = assume (Beta 2. 3.) in "
+            "iter (lam x. observe x (Bernoulli p)) [true, true, false, true]; p"
+        ),
         method,
     )
     exact = stats.beta(5, 4)
@@ -81,7 +84,10 @@ def test_a_support_that_depends_on_an_earlier_draw(method):
     ]
 )
 def test_a_wiener_path(method):
-    source = "let w = assume (Wiener ()) in let b = assume (Gaussian 0. 1.) in observe 2. (Gaussian (w 2. + b) 1.); w 1."
+    source = (
+        "let w = assume (Wiener ()) in let b = assume (Gaussian 0. 1.) in "
+        "observe 2. (Gaussian (w 2. + b) 1.); w 1."
+    )
     assert agrees(posterior(source, method), 0.5, math.sqrt(0.75))
 
 
@@ -123,7 +129,8 @@ def test_nuts_finds_the_mode_among_poor_ones_and_rejects_failed_solves():
     source = """
     let speed = assume (Uniform 0. 12.) in
     let blowUp = assume (Gaussian 0. 1.) in
-    let ys = odeTrace (Dopri5 {}) (lam t. lam (x, v). (speed * v, -speed * x)) (1., 0.) (create 30 (lam i. 0.2 * int2float i)) in
+    let ys = odeTrace (Dopri5 {}) (lam t. lam (x, v). (speed * v, -speed * x)) (1., 0.)
+      (create 30 (lam i. 0.2 * int2float i)) in
     iteri (lam i. lam y. observe (cos (1.4 * int2float i)) (Gaussian y.0 0.2)) ys;
     solveode (Dopri5 {rtol = 1e-4}) (lam t. lam y. blowUp * y * y) 1. 1.;
     (speed, blowUp)
@@ -165,15 +172,24 @@ STEP = "let x = assume (Gaussian (0.8 * x) 1.) in observe y (Gaussian x 0.5); HI
 # One series, written in ways that make particles part and meet differently.
 SERIES = {
     "fold": f"foldl (lam x. lam y. {STEP}) 0. ys",
-    "in both branches": f"foldl (lam x. lam y. if assume (Bernoulli 0.3) then ({STEP}) else ({STEP})) 0. ys",
-    "tail calls": f"recursive let go = lam x. lam ys. match ys with [y] ++ ys then go ({STEP}) ys else x in go 0. ys",
-    "recursion": f"recursive let go = lam n. if n < 0 then 0. else let x = go (n - 1) in let y = get ys n in {STEP} in go (length ys - 1)",
+    "in both branches": (
+        f"foldl (lam x. lam y. if assume (Bernoulli 0.3) then ({STEP}) else ({STEP})) 0. ys"
+    ),
+    "tail calls": (
+        f"recursive let go = lam x. lam ys. match ys with [y] ++ ys then go ({STEP}) ys "
+        f"else x in go 0. ys"
+    ),
+    "recursion": (
+        f"recursive let go = lam n. if n < 0 then 0. else "
+        f"let x = go (n - 1) in let y = get ys n in {STEP} in go (length ys - 1)"
+    ),
     "a state of varying form": f"""
         type S in con Up : Float -> S in con Down : [Float] -> S in
         let level = lam s. switch s case Up x then x case Down xs then head xs end in
         level (foldl (lam s. lam y.
           let x = level s in let x = ({STEP}) in
-          if x > 0. then Up x else Down (create (1 + assume (Binomial 2 0.5)) (lam. x))) (Up 0.) ys)""",
+          if x > 0. then Up x
+      else Down (create (1 + assume (Binomial 2 0.5)) (lam. x))) (Up 0.) ys)""",
 }
 
 
@@ -205,7 +221,10 @@ def test_the_evidence_is_unbiased_for_few_particles(method, hint):
 
 
 def test_the_alive_filter_outlasts_the_bootstrap_and_knows_when_to_stop():
-    source = "iter (lam p. observe true (Bernoulli (if assume (Bernoulli p) then 1. else 0.))) [0.5, 0.001, 0.5, 0.0005]"
+    source = (
+        "iter (lam p. observe true (Bernoulli (if assume (Bernoulli p) then 1. "
+        "else 0.))) [0.5, 0.001, 0.5, 0.0005]"
+    )
     assert near(posterior(source, rt.APF(100)).log_evidence, math.log(0.25 * 5e-7), 0.8)
     message = failure(
         "infer (APF {particles = 10}) (lam. observe 2. (Uniform 0. (assume (Beta 1. 1.))))"

@@ -77,15 +77,24 @@ VALUES = [
     ("let x = 1 in (x, (let x = 2 in x), x)", (1, 2, 1)),
     ("map (lam f. f 0) (foldl (lam fs. lam n. snoc fs (lam m. n + m)) [] [1, 2])", [1, 2]),
     (
-        "recursive let go = lam n. lam fs. if n == 0 then fs else go (n - 1) (cons (lam. n) fs) in map (lam f. f ()) (go 2 [])",
+        (
+            "recursive let go = lam n. lam fs. if n == 0 then fs "
+            "else go (n - 1) (cons (lam. n) fs) in map (lam f. f ()) (go 2 [])"
+        ),
         [1, 2],
     ),
     (
-        "recursive let swap = lam n. lam a. lam b. if n == 0 then (a, b) else swap (n - 1) b a in swap 3 1 2",
+        (
+            "recursive let swap = lam n. lam a. lam b. if n == 0 then (a, b) "
+            "else swap (n - 1) b a in swap 3 1 2"
+        ),
         (2, 1),
     ),
     (
-        "recursive let even = lam n. n == 0 || odd (n - 1) let odd = lam n. n != 0 && even (n - 1) in even 11",
+        (
+            "recursive let even = lam n. n == 0 || odd (n - 1) "
+            "let odd = lam n. n != 0 && even (n - 1) in even 11"
+        ),
         False,
     ),
 ]

@@ -31,32 +31,53 @@ def value(expression):
             ["3.", "-0.5", "1e-07", "1.23456789012e+14", "inf", "nan"],
         ),
         (
-            '(strSplit ", " "a, b, ", strTrim " a b\\n", strReplace "a" "oo" "bar", str2upper "aZ1")',
+            (
+                '(strSplit ", " "a, b, ", strTrim " a b\\n'
+                '", strReplace "a" "oo" "bar", str2upper "aZ1")'
+            ),
             (["a", "b", ""], "a b", "boor", "AZ1"),
         ),
         (
-            '(string2int "-42", string2float "1e2", stringIsInt "4x", cmpString "b" "aa", strIndex \'b\' "abb")',
+            (
+                '(string2int "-42", string2float "1e2", stringIsInt '
+                '"4x", cmpString "b" "aa", strIndex \'b\' "abb")'
+            ),
             "(-42, 100.0, False, -1, Some(1))",
         ),
         ('match reverse "abc" with "c" ++ _ ++ "a" then true else false', True),
         (
-            "(range 5 0 -2, sort subi [3, 1, 2], filter isEven [1, 2, 4], partition isEven [1, 2], distinct eqi [1, 2, 1])",
+            (
+                "(range 5 0 -2, sort subi [3, 1, 2], filter isEven [1, "
+                "2, 4], partition isEven [1, 2], distinct eqi [1, 2, 1])"
+            ),
             ([5, 3, 1], [1, 2, 3], [2, 4], ([2], [1]), [1, 2]),
         ),
         (
-            "(mapAccumL (lam s. lam x. (addi s x, s)) 0 [1, 2], mapAccumR (lam s. lam x. (addi s x, s)) 0 [1, 2], foldr1 subi [5, 3, 1])",
+            (
+                "(mapAccumL (lam s. lam x. (addi s x, s)) 0 [1, 2], mapAccumR "
+                "(lam s. lam x. (addi s x, s)) 0 [1, 2], foldr1 subi [5, 3, 1])"
+            ),
             ((3, [0, 1]), (3, [2, 0]), 3),
         ),
         (
-            "(unfoldr (lam n. if lti n 2 then Some (n, succ n) else None ()) 0, join [[1], [2]], unzip [(1, 2)], make 2 0)",
+            (
+                "(unfoldr (lam n. if lti n 2 then Some (n, succ n) "
+                "else None ()) 0, join [[1], [2]], unzip [(1, 2)], make 2 0)"
+            ),
             ([0, 1], [1, 2], ([1], [2]), [0, 0]),
         ),
         (
-            "(max subi [1, 3, 2], find isEven [1], lastIndex isEven [2, 4, 1], optionZipWith addi (Some 1) (Some 2))",
+            (
+                "(max subi [1, 3, 2], find isEven [1], lastIndex "
+                "isEven [2, 4, 1], optionZipWith addi (Some 1) (Some 2))"
+            ),
             "(Some(3), None_(()), Some(1), Some(3))",
         ),
         (
-            "(fact 5, binomial 6 2, xor true true, fix (lam f. lam n. if eqi n 0 then 7 else f (pred n)) 3, flip subi 1 3)",
+            (
+                "(fact 5, binomial 6 2, xor true true, fix (lam f. lam n. if eqi n 0 then 7 "
+                "else f (pred n)) 3, flip subi 1 3)"
+            ),
             (120, 15, False, 7, 2),
         ),
         ("let r = ref 1 in repeati (lam i. modref r (addi (deref r) i)) 4; deref r", 7),
@@ -72,7 +93,8 @@ def test_value(expression, expected):
 
 def test_library_numbers():
     got = value(
-        "(logFactorial 6, gammaLogPdf 2. 3. 1., binomialPmf 0.2 5 1, atan2 -1. -2., atan2 3. -1., logCombination 5 2)"
+        "(logFactorial 6, gammaLogPdf 2. 3. 1., binomialPmf 0.2 "
+        "5 1, atan2 -1. -2., atan2 3. -1., logCombination 5 2)"
     )
     expected = (
         math.log(720),
@@ -87,7 +109,8 @@ def test_library_numbers():
 
 def test_the_slope_of_a_root_is_exact_to_the_bit():
     assert value(
-        "forAll (lam n. let x = int2float n in eqf (diff sqrt x 7.) (divf 7. (mulf 2. (sqrt x)))) (range 1 100 1)"
+        "forAll (lam n. let x = int2float n in "
+        "eqf (diff sqrt x 7.) (divf 7. (mulf 2. (sqrt x)))) (range 1 100 1)"
     )
 
 
@@ -143,7 +166,8 @@ def test_averaged_and_error_controlled_solvers(engine):
     let close = lam a. lam b. ltf (absf (subf a b)) 0.05 in
     ( solveode (EFA {stepSize = 1., n = 4}) (lam t. lam y. addf t y) (0., 0.) 1.
     , solveode (EFEC {stepSize = 0.25, ok = close}) (lam t. lam y. mulf t t) (0., 0.) 5.
-    , solveode (RK4EC {stepSize = 0.5, ok = close, add = addf, smul = mulf}) (lam t. lam y. mulf t t) (1., 0.) 2.2 )
+    , solveode (RK4EC {stepSize = 0.5, ok = close, add = addf, smul = mulf})
+      (lam t. lam y. mulf t t) (1., 0.) 2.2 )
     """)
     stopped = sum(
         0.125 * (0.125 * k) ** 2 for k in range(14)
@@ -162,23 +186,29 @@ def test_references_belong_to_each_run(method):
     let heads = ref 0
     let p = delay (Beta 1. 1.)
     mexpr
-    iter (lam. (if assume (Bernoulli 0.5) then modref heads (addi (deref heads) 1) else ()); weight (log (delayed p)); resample) [1, 2];
+    iter (lam. (if assume (Bernoulli 0.5) then modref heads (addi (deref heads) 1) else ());
+      weight (log (delayed p)); resample) [1, 2];
     (p, deref heads)
     """
     assert near(posterior(source, method, "test.mc").mean, (0.75, 1), 0.08)
 
 
 def test_an_outer_reference_sees_every_particle():
-    source = "let n = ref 0 in infer (Importance {particles = 25}) (lam. modref n (addi (deref n) 1)); deref n"
+    source = (
+        "let n = ref 0 in infer (Importance {particles = "
+        "25}) (lam. modref n (addi (deref n) 1)); deref n"
+    )
     assert value(source) == 25
     assert "`BPF` cannot run this" in failure(source.replace("Importance", "BPF"), "test.mc")
 
 
 def test_options_are_accepted_or_honoured():
     got = value("""
-    let d = infer (BPF {particles = 50, cps = "partial", resample = "align", subsample = true, subsampleSize = 7})
+    let d = infer (BPF {particles = 50, cps = "partial", resample = "align",
+      subsample = true, subsampleSize = 7})
       (lam. assume (Reciprocal 1. 2.)) in
-    (length (distEmpiricalSamples d).0, length (distEmpiricalSamples (infer (Default {runs = 3}) (lam. ()))).1)
+    (length (distEmpiricalSamples d).0,
+      length (distEmpiricalSamples (infer (Default {runs = 3}) (lam. ()))).1)
     """)
     assert got == (7, 3)
 

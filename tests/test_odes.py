@@ -59,7 +59,8 @@ def test_a_solution_and_its_derivatives_in_both_modes(engine, method):
 def test_steps_land_on_the_end(engine):
     got = run("""
     let grow = lam t1. solveode (EF {stepSize = 0.5}) (lam t. lam y. y) 1. t1 in
-    (map grow [0., 0.2, 1.25, -0.75], diff1P grow 0., solveode (EF {stepSize = 0.5}) (lam t. lam y. t) (2., 0.) 1.)
+    (map grow [0., 0.2, 1.25, -0.75], diff1P grow 0.,
+      solveode (EF {stepSize = 0.5}) (lam t. lam y. t) (2., 0.) 1.)
     """)
     assert near(got, ([1, 1.2, 1.5 * 1.5 * 1.25, 0.5 * 0.75], 1, (1, -1.75)))
 
@@ -131,7 +132,10 @@ def test_an_adaptive_method_does_not_step_over_a_dose(engine, length, options):
 
 
 def test_an_exploding_particle_takes_no_other_with_it(engine):
-    source = "let y0 = assume (Uniform 0. 2.) in (y0, solveode (Dopri5 {rtol = 1e-6}) (lam t. lam y. y * y) y0 1.)"
+    source = (
+        "let y0 = assume (Uniform 0. 2.) in "
+        "(y0, solveode (Dopri5 {rtol = 1e-6}) (lam t. lam y. y * y) y0 1.)"
+    )
     with pytest.warns(
         rt.DpplWarning, match=r"\d+ runs got weight 0 at test.dppl:1 .the solve failed"
     ):

@@ -34,9 +34,11 @@ let dot = lam xs. lam ys. foldl addf 0. (zipWith mulf xs ys)
 let area = lam box. box.width * absf box.height
 let norms = lam points. map (lam (x, y). sqrt (x * x + y * y)) points
 let scaler = lam a. let b = 2. * a in lam x. b * x
-let flow = lam f : Float -> (Float, Float) -> (Float, Float). solveode (EF {stepSize = 0.5}) f (1., 2.) 1.
+let flow = lam f : Float -> (Float, Float) -> (Float, Float).
+      solveode (EF {stepSize = 0.5}) f (1., 2.) 1.
 let slope = lam f : Float -> Float. diff1A f 0.5
-let fragile = lam. let a = assume (Gaussian 0. 1.) in observe 2. (Gaussian (solve (lam (t, y). a * y * y) 1. 1.) 1.)
+let fragile = lam. let a = assume (Gaussian 0. 1.) in
+      observe 2. (Gaussian (solve (lam (t, y). a * y * y) 1. 1.) 1.)
 """
 
 

@@ -14,11 +14,15 @@ import pytest
 from support import module, near, posterior, quietly
 
 SAVED = Path(__file__).parent / "saved"
-NUMERIC = "let θ = assume (Gaussian 0. 1.) in weight (θ + 1.); {θ = θ, path = create 6 (lam i. (int2float i, θ * int2float i))}"
+NUMERIC = (
+    "let θ = assume (Gaussian 0. 1.) in weight (θ + 1.); "
+    "{θ = θ, path = create 6 (lam i. (int2float i, θ * int2float i))}"
+)
 MIXED = """
 type T in con Tip : Float -> T in con Fork : (T, [Int]) -> T in
 let n = assume (Poisson 1.) in
-(create n (lam i. (i, 1. / int2float n)), if n > 1 then Fork (Tip inf, [n]) else Tip 0., "=SUM(A1)", n > 0, ())
+(create n (lam i. (i, 1. / int2float n)), if n > 1 then Fork (Tip inf, [n]) else Tip 0.,
+      "=SUM(A1)", n > 0, ())
 """
 
 

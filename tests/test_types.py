@@ -9,7 +9,10 @@ PATH = "let w = assume (Wiener ()) in\n"
 # Each term that sections 3, 4 and 6 of the paper discuss, with the type that it has there.
 TYPEABLE = {
     "regression": (
-        "infer (lam u : (). let θ = assume (Gaussian 1. 1.) in observe 2. (Gaussian (3. * θ) 1.); θ)",
+        (
+            "infer (lam u : (). let θ = assume (Gaussian 1. 1.) in "
+            "observe 2. (Gaussian (3. * θ) 1.); θ)"
+        ),
         "Dist FloatN",
     ),
     "its model": ("lam u : (). let θ = assume (Gaussian 1. 1.) in weight θ; θ", "() -> Rnd FloatN"),
@@ -75,7 +78,10 @@ UNTYPEABLE = {
         "Wiener path",
     ),
     "and in type arguments": (
-        "type Opt a in con Has : all a. a -> Opt a in lam x : FloatA. let o : Opt FloatN = Has x in o",
+        (
+            "type Opt a in con Has : all a. a -> Opt a in "
+            "lam x : FloatA. let o : Opt FloatN = Has x in o"
+        ),
         "declared `FloatN`",
     ),
 }
@@ -112,8 +118,10 @@ CARRIERS = [
     "diffA sin 1. HOLE",
     "diff1P sin HOLE",
     "diff1A (lam y. y * HOLE) 1.",
-    "type L in con Nil : () -> L in con Cons : (Float, L) -> L in "
-    "match Cons (0., Cons (HOLE, Nil ())) with Cons (_, Cons (y, _)) then y else 0.",
+    (
+        "type L in con Nil : () -> L in con Cons : (Float, L) -> L in "
+        "match Cons (0., Cons (HOLE, Nil ())) with Cons (_, Cons (y, _)) then y else 0."
+    ),
     "type F in con F : (() -> Float) -> F in match F (lam. HOLE) with F f in f ()",
     "get (if true then [lam y. y] else [lam y. HOLE]) 0 1.",
     "let compose = lam f. lam g. lam y. f (g y) in compose sin (compose cos (addf HOLE)) 0.",

@@ -157,7 +157,7 @@ def quantile(name, parameters, normal, uniform):
 
 
 class Run:
-    """One run. With `jitter`, inexact results are disturbed a little, to expose fragile programs."""
+    """One run. With `jitter`, inexact results are disturbed, to expose fragile programs."""
 
     def __init__(self, noise=(), jitter=0.0, by_differences=False):
         self.noise, self.log_weight, self.sites = iter(noise), 0.0, 0

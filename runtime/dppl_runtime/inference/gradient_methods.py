@@ -55,11 +55,9 @@ def nuts_chain(rng: np.random.Generator, model: Model, method: m.NUTS) -> Outcom
     if not potential.dimension:
         return replace(potential.results(np.empty((method.samples, 0))), divergences=0)
     space = good_coordinates(potential)
-    start: np.ndarray = rng.standard_normal(potential.dimension) * (space.basis.ndim - 1)
-    if (
-        space.density(start)[0]
-        < space.density(np.zeros_like(start))[0] - 5 * potential.dimension - 20
-    ):
+    start = np.asarray(rng.standard_normal(potential.dimension) * (space.basis.ndim - 1))
+    drop = space.density(0 * start)[0] - space.density(start)[0]
+    if drop > 5 * potential.dimension + 20:  # far more than a normal peak would give
         start *= 0
     kernel = pyro.infer.NUTS(potential_fn=lambda point: space.energy(point["u"]))
     point = kernel.initial_params = {"u": torch.from_numpy(start)}

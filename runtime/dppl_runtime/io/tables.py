@@ -19,6 +19,7 @@ _MARKS = {
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "mac_roman")
 _LINES_ABOVE_HEADER = 50
+_TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 Row = tuple[int, list[str]]  # a line number, and the cells without surrounding space
 
@@ -97,6 +98,12 @@ def read_table(text: str, name: str, wanted: list[str]) -> Table:
                 f"{name}, row {line}, column {max(at + 1 for at, c in enumerate(cells) if c)}: the "
                 f"header has only {width} columns; is `{delimiter}` also used inside a value?"
             )
+    labels = [next(filter(None, cells)) for _, cells in rows]
+    if len(rows) > 1 and folded(labels[-1]) in _TOTALS and labels[-1] not in labels[:-1]:
+        raise DpplError(
+            f"{name}, row {rows[-1][0]}: `{labels[-1]}` looks like a summary of the rows above; "
+            "remove this row, or rename it if it is data"
+        )
     return Table(name, delimiter, header, rows)
 
 

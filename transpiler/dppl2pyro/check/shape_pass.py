@@ -208,7 +208,8 @@ class _Inference:
         if slip := mismatches.likely_slip(node, shape):
             self._slips = [*self._slips[-3:], slip]
         name = node.function.span.quoted("the function")
-        is_sound, earlier = True, []
+        is_sound = True
+        earlier: list[Shape] = []
         for index, argument in enumerate(node.arguments):
             found = self.infer(argument)
             if head_of(shape) != "->":

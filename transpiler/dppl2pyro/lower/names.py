@@ -83,7 +83,7 @@ class Scope:
     @contextmanager
     def borrowed(self, texts: list[str]) -> Iterator[list[str]]:
         """Names for a loop's own variables, which a later loop may have again."""
-        names = [self._spare.pop(text, None) or self.fresh(text) for text in texts]
+        names = [self._spare.pop(text, "") or self.fresh(text) for text in texts]
         yield names
         self._spare.update(zip(texts, names))
 
