@@ -128,11 +128,11 @@ class Potential:
 
     def __init__(self, rng: np.random.Generator, model: Model, method: str) -> None:
         self.model, self.scoring = model, _Scoring(rng, method)
-        self.prior_points, self.prior_densities = self._explore()
+        self.prior_points = self._explore()
         self.dimension = self.prior_points.shape[1]
         self.compiled = self._compile() if self.dimension else None
 
-    def _explore(self) -> tuple[np.ndarray, np.ndarray]:
+    def _explore(self) -> np.ndarray:
         """Live draws from the prior, best first."""
         scoring, found = self.scoring, []
         for tried in range(_MOST_PRIOR_DRAWS):
@@ -148,7 +148,7 @@ class Potential:
             )
         scoring.failures.clear()  # nobody asked for these runs
         found.sort(key=lambda pair: -pair[0])
-        return np.array([point for _, point in found], float), np.array([d for d, _ in found])
+        return np.array([point for _, point in found], float)
 
     def _compile(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]] | None:
         if engine() == "torchdiffeq" or not has_numba():
