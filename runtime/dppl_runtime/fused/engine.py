@@ -21,8 +21,6 @@ from dppl_runtime.values import ops
 def solve_fused(problem: Problem) -> Solution | None:
     """None if the program stops with an error, which the reference engine then reports."""
     outer = context.trace
-    if outer and not outer.is_density:
-        outer.refuse("it solves another ODE")
     if torch.jit.is_tracing():
         raise Untraceable("`torch.jit` is tracing it")
     try:

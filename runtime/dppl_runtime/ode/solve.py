@@ -45,6 +45,8 @@ def ode_trace(method: OdeMethod, f: _Slope, y0: Any, times: Sequence[Any]) -> li
 def _solve(
     method: OdeMethod, f: _Slope, y0: Any, times: list[Any], may_stop: bool
 ) -> tuple[Any, list[Any]]:
+    if context.trace and not context.trace.is_density:
+        context.trace.refuse("it solves another ODE")
     with nested("solve"):
         start, outline = flatten(y0)
         times = _checked_times(method, [ops.to_float(time) for time in times])
