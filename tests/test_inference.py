@@ -333,3 +333,15 @@ def test_zero_particles():
     assert failure("\ninfer (BPF {particles = 0}) (lam. 1.)").startswith(
         "test.dppl:2: `particles` of `BPF`"
     )
+
+
+@each([rt.BPF(300, resample="align"), rt.APF(300, resample="align")])
+def test_a_filter_waits_for_the_weight_that_follows_a_branch(method):
+    source = """
+    let tilt = lam x. if x > 0. then logWeight (20. * x) else () in
+    let x = assume (Gaussian 0. 1.) in
+    tilt x; logWeight (if x > 0. then -20. * x else 0.); x
+    """
+    result = posterior(source, method)
+    assert near(result.log_evidence, 0)
+    assert len(set(result.samples)) == 300

@@ -1,6 +1,5 @@
 """The way into generated code from Python."""
 
-import gc
 import inspect
 import sys
 import threading
@@ -22,21 +21,16 @@ from dppl_runtime.values.nests import flatten
 
 
 class _DeepRecursion:
-    """Raises Python's recursion limit while any thread runs generated code.
-
-    The cycle collector runs less often too, or it would spend seconds on a deep stack's frames.
-    """
+    """Raises Python's recursion limit while any thread runs generated code."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = self._before = 0
-        self._thresholds = gc.get_threshold()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._before, self._thresholds = sys.getrecursionlimit(), gc.get_threshold()
-                gc.set_threshold(self._thresholds[0] and max(self._thresholds[0], 50_000))
+                self._before = sys.getrecursionlimit()
                 sys.setrecursionlimit(max(self._before, limits.PYTHON_FRAMES))
             self._users += 1
 
@@ -45,7 +39,6 @@ class _DeepRecursion:
             self._users -= 1
             if not self._users:
                 sys.setrecursionlimit(self._before)
-                gc.set_threshold(*self._thresholds)
 
 
 deep_recursion = _DeepRecursion()

@@ -53,7 +53,7 @@ def _address(suspension: tuple[Progress, ...]) -> tuple[tuple[float, int], ...]:
 class _Alive(Filter):
     def __init__(self, rng: np.random.Generator, method: APF) -> None:
         super().__init__(rng, 1, method)
-        self.lanes.few, self.lanes.on_return = 0, self.weighted
+        self.lanes.few, self.lanes.on_return = 0, self._on_return
         self.log_evidence, self.survival = 0.0, 1.0
         self.population = [_Group(self.lanes.part, ())]
         self.queue: list[_Group] = []
@@ -93,6 +93,14 @@ class _Alive(Filter):
         raise Abandon
 
     def weighted(self) -> None:
+        super().weighted()
+        self._end_stage_if_due()
+
+    def _on_return(self) -> None:
+        if self.is_due_on_return() or self.end:
+            self._end_stage_if_due()
+
+    def _end_stage_if_due(self) -> None:
         """Without `resample`, pilots decide where the stage ends.
 
         They are left out of the estimate, which stays unbiased because the place does not depend

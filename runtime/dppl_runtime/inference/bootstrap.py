@@ -29,6 +29,22 @@ class Filter(BatchRun):
         self.method, self.particles = method, method.particles
         self.at_observations = method.resample != "manual"  # under "auto", until a `resample`
         self.last_ess = self.lowest_ess = math.inf
+        self._weighted_apart, self._reunions = False, 0
+
+    def weighted(self) -> None:
+        self._weighted_apart = bool(self.lanes.elsewhere)
+        if not self._weighted_apart:
+            self._reunions = 0
+
+    def is_due_on_return(self) -> bool:
+        """Whether the weights from inside branches should be looked at, now that a call returns.
+
+        Not the first time: a weight for all often follows, and makes up for them.
+        """
+        if self.lanes.elsewhere or not self._weighted_apart:
+            return False
+        self._weighted_apart, self._reunions = False, self._reunions + 1
+        return self._reunions > 1
 
     def keep_order(self, what: str) -> None:
         if what != "prints":
@@ -61,20 +77,23 @@ class _Bootstrap(Filter):
     def __init__(self, rng: np.random.Generator, method: BPF) -> None:
         super().__init__(rng, method.particles, method)
         self.threshold = method.threshold
-        self.owed: bool | None = None  # a checkpoint that only a part reached; whether explicit
+        self.owed = False  # a `resample` that only a part has reached
         self.lanes.on_return = self._on_return
 
     def weighted(self) -> None:
+        super().weighted()
         if self.at_observations:
             self.checkpoint(False)
 
     def _on_return(self) -> None:
-        if self.owed is not None and not self.lanes.elsewhere:
-            self.checkpoint(self.owed)
+        if self.owed and not self.lanes.elsewhere:
+            self.checkpoint(True)
+        elif self.at_observations and self.is_due_on_return():
+            self.checkpoint(False)
 
     def checkpoint(self, is_explicit: bool) -> None:
         lanes = self.lanes
-        self.owed = bool(is_explicit or self.owed) if lanes.elsewhere else None
+        self.owed = bool(lanes.elsewhere) and (is_explicit or self.owed)
         quota = self.particles - lanes.elsewhere
         if lanes.elsewhere and not is_explicit:
             if self.method.resample == "align":

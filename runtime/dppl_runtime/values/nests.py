@@ -148,25 +148,22 @@ def assemble(key: Key, inside: list[Any]) -> Any:
 def flatten(value: Any) -> tuple[list[Any], Any]:
     """The leaves of a nest, and its outline, which is hashable and which `unflatten` takes."""
     leaves: list[Any] = []
+    return leaves, _outline(value, leaves)
 
-    def outline(value: Any) -> Any:
-        if (found := parts(value)) is None:
-            leaves.append(value)
-            return None
-        return found[0], tuple([outline(part) for part in found[1]])
 
-    return leaves, outline(value)
+def _outline(value: Any, leaves: list[Any]) -> Any:
+    # Not a closure: one that calls itself is a cycle, and would keep whole batches in memory.
+    if (found := parts(value)) is None:
+        leaves.append(value)
+        return None
+    return found[0], tuple([_outline(part, leaves) for part in found[1]])
 
 
 def unflatten(outline: Any, leaves: Any) -> Any:
     remaining = iter(leaves)
-
-    def build(outline: Any) -> Any:
-        if outline is None:
-            return next(remaining)
-        return assemble(outline[0], [build(part) for part in outline[1]])
-
-    return build(outline)
+    if outline is None:
+        return next(remaining)
+    return assemble(outline[0], [unflatten(part, remaining) for part in outline[1]])
 
 
 def map_numbers(function: Callable[..., Any], first: Any, *others: Any) -> Any:
