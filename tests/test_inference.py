@@ -345,3 +345,14 @@ def test_a_filter_waits_for_the_weight_that_follows_a_branch(method):
     result = posterior(source, method)
     assert near(result.log_evidence, 0)
     assert len(set(result.samples)) == 300
+
+
+def test_a_series_inside_a_branch_is_still_filtered():
+    source = """
+    let step = lam sd. lam. observe 0. (Gaussian (assume (Gaussian 0. sd)) 0.5) in
+    let series = lam sd. iter (step sd) (create 60 (lam i. i)) in
+    if assume (Bernoulli 0.5) then series 1. else series 1.02
+    """
+    exact = [60 * stats.norm.logpdf(0, 0, math.hypot(sd, 0.5)) for sd in (1, 1.02)]
+    evidence = posterior(source, rt.BPF(8000)).log_evidence
+    assert near(evidence, special.logsumexp(exact, b=0.5), 0.5)

@@ -6,6 +6,7 @@ its total weight, which leaves the evidence unbiased; all resample when they are
 """
 
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from dppl_runtime.inference.statistics import log_sum, multinomial, systematic, 
 
 LOW_ESS = 0.5  # the share of the particles below which an observation triggers resampling
 _COLLAPSED = 5  # effective particles
+_SERIES, _LARGE_PART = 5, 0.05  # observations, and a share of the particles
 
 
 class Filter(BatchRun):
@@ -78,12 +80,23 @@ class _Bootstrap(Filter):
         super().__init__(rng, method.particles, method)
         self.threshold = method.threshold
         self.owed = False  # a `resample` that only a part has reached
+        self._observed_apart: Counter[int] = Counter()  # by the number of lanes elsewhere
         self.lanes.on_return = self._on_return
 
     def weighted(self) -> None:
         super().weighted()
-        if self.at_observations:
+        if not self.lanes.elsewhere:
+            self._observed_apart.clear()
+        if self.at_observations and (not self.lanes.elsewhere or self._part_may_resample()):
             self.checkpoint(False)
+
+    def _part_may_resample(self) -> bool:
+        """A series of observations inside one branch needs it; a recursion only loses by it."""
+        if self.method.resample != "auto":
+            return self.method.resample == "likelihood"
+        self._observed_apart[self.lanes.elsewhere] += 1
+        is_large = self.lanes.frame.width >= _LARGE_PART * self.particles
+        return is_large and self._observed_apart[self.lanes.elsewhere] > _SERIES
 
     def _on_return(self) -> None:
         if self.owed and not self.lanes.elsewhere:
@@ -96,8 +109,6 @@ class _Bootstrap(Filter):
         self.owed = bool(lanes.elsewhere) and (is_explicit or self.owed)
         quota = self.particles - lanes.elsewhere
         if lanes.elsewhere and not is_explicit:
-            if self.method.resample == "align":
-                return
             quota = lanes.frame.width  # refilling would keep a recursion alive that should die out
         if lanes.is_solo or type(lanes.part.weight) is float and lanes.frame.width == quota:
             return
