@@ -8,6 +8,7 @@ import dppl_runtime as rt
 import numpy as np
 import pytest
 from dppl_runtime.values.nests import flatten
+from dppl_runtime.values.tensors import plain
 
 import dppl2pyro
 from dppl2pyro.compiler import check_source, translate
@@ -52,7 +53,7 @@ def types(source, name="test.dppl"):
 
 
 def numbers(value):
-    return np.array([float(leaf) for leaf in flatten(value)[0]])
+    return np.array([float(plain(leaf)) for leaf in flatten(value)[0]])
 
 
 def near(value, expected, tolerance=1e-9):
