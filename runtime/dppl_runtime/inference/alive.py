@@ -23,7 +23,7 @@ from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.inference.bootstrap import LOW_ESS, Filter
 from dppl_runtime.inference.methods import APF
 from dppl_runtime.inference.outcome import Outcome
-from dppl_runtime.inference.runs import Model, unbatchable
+from dppl_runtime.inference.runs import Model, main_cause, unbatchable
 from dppl_runtime.inference.statistics import log_sum, multinomial, weight_ess
 from dppl_runtime.values.tensors import plain
 
@@ -172,9 +172,7 @@ class _Alive(Filter):
         needed = (self.particles + 1) / survival
         most = max(limits.ALIVE_TRIES * (self.particles + 1), _TRIES_BEFORE_GIVING_UP)
         if self.tried >= most or needed > most and self.tried >= _TRIES_BEFORE_GIVING_UP:
-            causes = "".join(
-                f"; {where}: {why}" for (where, why), _ in self.failures.most_common(1)
-            )
+            causes = main_cause(self.failures)
             raise DpplError(
                 f"the alive filter cannot find live particles: {alive} of {self.tried:,} "
                 f"candidates have a weight above 0, and it needs {self.particles + 1}{causes}. "

@@ -22,7 +22,7 @@ from dppl_runtime.inference.importance import importance
 from dppl_runtime.inference.metropolis import local_chain, naive_chain, particle_chain, warmup
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.posterior import Facts, Posterior
-from dppl_runtime.inference.runs import Model
+from dppl_runtime.inference.runs import Model, main_cause
 from dppl_runtime.inference.statistics import log_sum
 from dppl_runtime.inference.tasks import Task, run_tasks
 from dppl_runtime.values.nests import decided
@@ -82,10 +82,7 @@ def _infer(model: Model, method: m.Method) -> Posterior:
         accept_rate=outcome.accept_rate,
         divergences=outcome.divergences,
         ess_bound=outcome.ess_bound,
-        causes="".join(
-            f"; {where}: {reason}" if where else f"; {reason}"
-            for (where, reason), _ in outcome.failures.most_common(1)
-        ),
+        causes=main_cause(outcome.failures),
     )
     posterior = Posterior(outcome.samples, outcome.log_weights, facts)
     if message := doubts(posterior, outcome):

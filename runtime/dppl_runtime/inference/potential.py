@@ -19,13 +19,12 @@ from dppl_runtime.fused.kernel import Faulted
 from dppl_runtime.fused.tracing import Trace, Untraceable
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.runs import (
-    BAD_WEIGHT,
-    IMPOSSIBLE,
     BatchRun,
     Model,
     Run,
     SingleRun,
     draw_one,
+    main_cause,
 )
 from dppl_runtime.inference.samples import Samples
 from dppl_runtime.inference.unconstrained import constrain, dimension, unconstrain
@@ -87,9 +86,7 @@ class _Scoring(SingleRun):
         return draw
 
     def add(self, log_weight: Any) -> None:
-        number = float(plain(log_weight))
-        self.reject(not number < math.inf, BAD_WEIGHT)
-        self.reject(number == -math.inf, IMPOSSIBLE)
+        self._require_finite(float(plain(log_weight)))
         self.weight = self.weight + log_weight
 
     def uses_untraced_randomness(self, what: str) -> None:
@@ -141,10 +138,9 @@ class Potential:
             if found and tried >= _PRIOR_DRAWS:
                 break
         else:
-            causes = "".join(f"; {at}: {why}" for (at, why), _ in scoring.failures.most_common(1))
             raise DpplError(
                 f"`{scoring.method}` found no place to start: all {_MOST_PRIOR_DRAWS:,} draws from "
-                f"the prior have weight 0{causes}"
+                f"the prior have weight 0{main_cause(scoring.failures)}"
             )
         scoring.failures.clear()  # nobody asked for these runs
         found.sort(key=lambda pair: -pair[0])

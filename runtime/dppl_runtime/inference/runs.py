@@ -29,6 +29,14 @@ BAD_WEIGHT = "the weight is NaN or infinite"
 IMPOSSIBLE = "the weight becomes 0 here"  # no failure; reported only if all runs end so
 
 
+def main_cause(failures: Failures) -> str:
+    """The commonest reason for weight 0, as the end of a message."""
+    return "".join(
+        f"; {where}: {reason}" if where else f"; {reason}"
+        for (where, reason), _ in failures.most_common(1)
+    )
+
+
 class Run(Messenger):
     """Takes every sample statement, so that no outer handler sees an inner inference."""
 
@@ -137,9 +145,12 @@ class SingleRun(Run):
 
     def add(self, log_weight: Any) -> None:
         log_weight = float(log_weight)
+        self._require_finite(log_weight)
+        self.weight += log_weight
+
+    def _require_finite(self, log_weight: float) -> None:
         self.reject(not log_weight < math.inf, BAD_WEIGHT)
         self.reject(log_weight == -math.inf, IMPOSSIBLE)
-        self.weight += log_weight
 
     def reject(self, failed: Any, reason: str) -> None:
         if failed:
