@@ -5,7 +5,7 @@ import sys
 
 import dppl_runtime as rt
 import numpy as np
-from dppl_runtime.inference.statistics import chain_diagnostics
+from dppl_runtime.results.statistics import chain_diagnostics
 
 import dppl2pyro
 from timing import EXAMPLES, best, in_new_process, module_of, report

@@ -4,7 +4,8 @@ import random
 
 import pytest
 from dppl_runtime.batching import frames, lanes
-from dppl_runtime.fused import derivatives, step
+from dppl_runtime.fused import step
+from dppl_runtime.graphs import derivatives
 from hypothesis import given, reject
 from hypothesis import strategies as st
 

@@ -54,18 +54,18 @@ from dppl_runtime.inference.methods import (
     NaiveMCMC,
     TraceMCMC,
 )
-from dppl_runtime.inference.posterior import Posterior
-from dppl_runtime.inference.queries import (
+from dppl_runtime.results.posterior import Posterior
+from dppl_runtime.results.queries import (
     accept_rate,
     expectation,
     is_degenerate,
     log_evidence,
     weighted_samples,
 )
-from dppl_runtime.inference.queries import empirical as Empirical
-from dppl_runtime.ode.methods import EF, EFA, EFEC, RK4, RK4EC, Dopri5
-from dppl_runtime.ode.solve import ode_trace, solve, solveode, solveode_from
+from dppl_runtime.results.queries import empirical as Empirical
 from dppl_runtime.script import run_script
+from dppl_runtime.solvers.methods import EF, EFA, EFEC, RK4, RK4EC, Dopri5
+from dppl_runtime.solvers.solve import ode_trace, solve, solveode, solveode_from
 from dppl_runtime.utest import equal, testing, utest
 from dppl_runtime.values.arithmetic import absolute as abs
 from dppl_runtime.values.arithmetic import (

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from dppl_runtime.batching.lanes import Lanes
-    from dppl_runtime.fused.tracing import Trace
+    from dppl_runtime.graphs.tracing import Trace
     from dppl_runtime.inference.methods import Method
     from dppl_runtime.inference.runs import Run
     from dppl_runtime.utest import TestReport

@@ -20,8 +20,8 @@ from dppl_runtime.context import context
 from dppl_runtime.distributions.base import new_seed
 from dppl_runtime.distributions.discrete import UniformDiscrete
 from dppl_runtime.errors import DpplError
+from dppl_runtime.files import write_atomically
 from dppl_runtime.inference.runs import BatchRun, draw_one
-from dppl_runtime.io.files import write_atomically
 from dppl_runtime.values import ops, special
 from dppl_runtime.values.arithmetic import ieee_power as pow
 from dppl_runtime.values.nests import decided, flatten

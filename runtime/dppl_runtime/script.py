@@ -11,7 +11,7 @@ from dppl_runtime.calling.boundary import guarded
 from dppl_runtime.context import changed, context
 from dppl_runtime.errors import DpplError, DpplWarning
 from dppl_runtime.inference.infer import infer
-from dppl_runtime.inference.posterior import Posterior
+from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.values.nests import flatten
 from dppl_runtime.values.text import show
 

@@ -14,7 +14,7 @@ from torch.autograd import forward_ad
 
 from dppl_runtime.errors import DpplError
 from dppl_runtime.fused.kernel import Kernel
-from dppl_runtime.fused.tracing import Untraceable
+from dppl_runtime.graphs.tracing import Untraceable
 from dppl_runtime.values.tensors import as_float, is_directly_under_jvp, plain, transform_depth
 
 

@@ -22,10 +22,16 @@ from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 
 from dppl_runtime.errors import DpplError
-from dppl_runtime.io.files import write_atomically
+from dppl_runtime.files import write_atomically
 
 _PACKAGE = Path(__file__).parent.parent
-_COMPILED_FROM = ("fused/*.py", "ode/methods.py", "distributions/brownian.py", "values/special.py")
+_COMPILED_FROM = (
+    "fused/*.py",
+    "graphs/*.py",
+    "solvers/*.py",
+    "distributions/brownian.py",
+    "values/special.py",
+)
 
 
 def cache_folder() -> Path:

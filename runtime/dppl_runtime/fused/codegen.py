@@ -17,8 +17,8 @@ from numba.extending import intrinsic, register_jitable
 
 from dppl_runtime.distributions import brownian
 from dppl_runtime.fused.cache import DiskCache
-from dppl_runtime.fused.graph import Node
 from dppl_runtime.fused.step import STRIDE
+from dppl_runtime.graphs.graph import Node
 from dppl_runtime.values import special
 
 DOUBLE, DOUBLES = ir.DoubleType(), types.CPointer(types.float64)

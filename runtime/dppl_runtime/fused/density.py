@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from dppl_runtime.fused.derivatives import NoDerivative, gradient, moved_by
-from dppl_runtime.fused.graph import Graph
 from dppl_runtime.fused.kernel import Faulted
-from dppl_runtime.fused.tracing import Symbol, Trace
+from dppl_runtime.graphs.derivatives import NoDerivative, gradient, moved_by
+from dppl_runtime.graphs.graph import Graph
+from dppl_runtime.graphs.tracing import Symbol, Trace
 from dppl_runtime.values.tensors import plain
 
 _RESULTS = ("state", "sensitivity", "stopped")

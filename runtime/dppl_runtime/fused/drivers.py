@@ -15,7 +15,7 @@ from numba.extending import intrinsic, register_jitable
 
 from dppl_runtime.fused.cache import compiled
 from dppl_runtime.fused.step import ACTIVE, ATOL, BLOCK, FAULT, FIRST_ROW, RATIO, RTOL, STRIDE
-from dppl_runtime.ode.methods import (
+from dppl_runtime.solvers.methods import (
     FEWEST_STEPS,
     FIRST_STEP,
     MOST_GROWTH,

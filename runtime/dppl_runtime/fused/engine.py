@@ -11,10 +11,10 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.fused.bridge import run_kernel
 from dppl_runtime.fused.kernel import Faulted, Kernel, check_size
 from dppl_runtime.fused.step import System, step_of
-from dppl_runtime.fused.tracing import Symbol, Trace, Untraceable
-from dppl_runtime.ode.methods import ErrorControlled
-from dppl_runtime.ode.problem import Problem, Solution
-from dppl_runtime.ode.reference import as_solution
+from dppl_runtime.graphs.tracing import Symbol, Trace, Untraceable
+from dppl_runtime.solvers.methods import ErrorControlled
+from dppl_runtime.solvers.problem import Problem, Solution
+from dppl_runtime.solvers.reference import as_solution
 from dppl_runtime.values import ops
 
 

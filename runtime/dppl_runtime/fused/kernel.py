@@ -17,10 +17,10 @@ import torch
 
 from dppl_runtime import limits
 from dppl_runtime.distributions import wiener
-from dppl_runtime.fused.derivatives import NoDerivative
 from dppl_runtime.fused.step import Step
-from dppl_runtime.fused.tracing import Untraceable
-from dppl_runtime.ode.methods import Dopri5, ErrorControlled, FixedStep
+from dppl_runtime.graphs.derivatives import NoDerivative
+from dppl_runtime.graphs.tracing import Untraceable
+from dppl_runtime.solvers.methods import Dopri5, ErrorControlled, FixedStep
 
 _WORTH_THREADS = 3e6  # scalar operations; less is also too short to need interrupting
 _LARGEST_STEP = 150_000  # operations; compiling more takes minutes

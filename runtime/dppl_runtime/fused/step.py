@@ -10,9 +10,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
-from dppl_runtime.fused.derivatives import forward
-from dppl_runtime.fused.graph import Graph, Node
-from dppl_runtime.ode.methods import Tableau
+from dppl_runtime.graphs.derivatives import forward
+from dppl_runtime.graphs.graph import Graph, Node
+from dppl_runtime.solvers.methods import Tableau
 
 # The work array has a row for each number, and a column for each lane of a block. These rows come
 # first; then the copies of the time, of the step length, of the state and of the captured values.

@@ -1,1 +1,1 @@
-"""The inference methods, and the posterior that all of them return."""
+"""The inference methods."""

@@ -3,8 +3,8 @@
 import math
 
 from dppl_runtime.inference.outcome import Outcome
-from dppl_runtime.inference.posterior import Posterior
 from dppl_runtime.inference.runs import IMPOSSIBLE
+from dppl_runtime.results.posterior import Posterior
 
 INNER = "an inner `infer` warns: "
 _ENOUGH, _ENOUGH_SHARE = 100, 0.1  # effective samples; a result with either is not doubted

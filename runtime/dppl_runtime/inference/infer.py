@@ -14,17 +14,22 @@ from dppl_runtime.distributions.base import new_seed
 from dppl_runtime.effects import once
 from dppl_runtime.errors import DpplError, current_line, warn
 from dppl_runtime.inference import methods as m
-from dppl_runtime.inference.alive import alive
-from dppl_runtime.inference.bootstrap import bootstrap
+from dppl_runtime.inference.chains.metropolis import (
+    local_chain,
+    naive_chain,
+    particle_chain,
+    warmup,
+)
 from dppl_runtime.inference.doubts import INNER, doubts
-from dppl_runtime.inference.gradient_methods import nuts_chain, variational
-from dppl_runtime.inference.importance import importance
-from dppl_runtime.inference.metropolis import local_chain, naive_chain, particle_chain, warmup
+from dppl_runtime.inference.gradient.pyro_methods import nuts_chain, variational
 from dppl_runtime.inference.outcome import Outcome
-from dppl_runtime.inference.posterior import Facts, Posterior
+from dppl_runtime.inference.particles.alive import alive
+from dppl_runtime.inference.particles.bootstrap import bootstrap
+from dppl_runtime.inference.particles.importance import importance
 from dppl_runtime.inference.runs import Model, main_cause
-from dppl_runtime.inference.statistics import log_sum
 from dppl_runtime.inference.tasks import Task, run_tasks
+from dppl_runtime.results.posterior import Facts, Posterior
+from dppl_runtime.results.statistics import log_sum
 from dppl_runtime.values.nests import decided
 
 _FILTERS: dict[type, Callable[..., Outcome]] = {m.BPF: bootstrap, m.APF: alive}

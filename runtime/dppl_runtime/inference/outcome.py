@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.inference.runs import BatchRun, Failures
-from dppl_runtime.inference.samples import Samples
+from dppl_runtime.results.samples import Samples
 
 
 @dataclass(frozen=True)

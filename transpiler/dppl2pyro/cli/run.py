@@ -15,10 +15,10 @@ import pyro
 from dppl_runtime.calling.boundary import guarded
 from dppl_runtime.calling.hints import is_function
 from dppl_runtime.context import Settings, changed, engine
+from dppl_runtime.data.binding import DataFile, bind
 from dppl_runtime.inference.workers import dask_cluster, local_processes
-from dppl_runtime.io import plots, storage
-from dppl_runtime.io.binding import DataFile, bind
-from dppl_runtime.io.summary import cppl_lines
+from dppl_runtime.results import plots, storage
+from dppl_runtime.results.summary import cppl_lines
 from dppl_runtime.script import print_result, reported
 from dppl_runtime.utest import TestReport
 from dppl_runtime.values.text import text

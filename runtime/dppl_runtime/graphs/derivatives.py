@@ -2,7 +2,7 @@
 
 import math
 
-from dppl_runtime.fused.graph import Graph
+from dppl_runtime.graphs.graph import Graph
 
 _FLAT = {"input", "constant", "floor", "trunc", "detach", "wiener", "solve"}
 _FLAT |= {"lt", "le", "eq", "ne", "and", "or", "not"}

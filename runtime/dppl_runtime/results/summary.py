@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from dppl_runtime.inference.posterior import Posterior
-from dppl_runtime.io.layout import named_leaves
+from dppl_runtime.results.layout import named_leaves
+from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.values.text import float_to_string, show, text
 
 _MOST_ROWS = 14

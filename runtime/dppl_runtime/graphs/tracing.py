@@ -13,8 +13,8 @@ from typing import Any, NoReturn
 from dppl_runtime.calling.currying import call, finished
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
-from dppl_runtime.fused.derivatives import NoDerivative, forward
-from dppl_runtime.fused.graph import Graph
+from dppl_runtime.graphs.derivatives import NoDerivative, forward
+from dppl_runtime.graphs.graph import Graph
 from dppl_runtime.values import ops
 from dppl_runtime.values.nests import assemble, flatten, leaves_like, parts, unflatten
 

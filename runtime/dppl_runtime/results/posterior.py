@@ -19,8 +19,8 @@ from dppl_runtime.batching.merging import from_items, holds_lanes, per_lane
 from dppl_runtime.context import context
 from dppl_runtime.distributions.base import Distribution, new_seed
 from dppl_runtime.errors import DpplError
-from dppl_runtime.inference import statistics
-from dppl_runtime.inference.samples import Samples
+from dppl_runtime.results import statistics
+from dppl_runtime.results.samples import Samples
 from dppl_runtime.values.nests import flatten, unflatten
 from dppl_runtime.values.tensors import as_float, plain
 
@@ -172,31 +172,31 @@ class Posterior(Distribution):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.json`, `.csv` or `.nc` file, atomically."""
-        from dppl_runtime.io.storage import save
+        from dppl_runtime.results.storage import save
 
         save(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Posterior:
         """Read a `.json` or `.nc` file that `save` has written."""
-        from dppl_runtime.io.storage import load
+        from dppl_runtime.results.storage import load
 
         return load(path)
 
     def to_arviz(self) -> Any:
         """An `arviz.InferenceData`. Weighted samples are resampled to equal weights."""
-        from dppl_runtime.io.netcdf import to_arviz
+        from dppl_runtime.results.netcdf import to_arviz
 
         return to_arviz(self)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A matplotlib figure: histograms of numbers, fans of traces. With a path, also saved."""
-        from dppl_runtime.io.plots import plot
+        from dppl_runtime.results.plots import plot
 
         return plot(self, path)
 
     def __str__(self) -> str:
-        from dppl_runtime.io.summary import table
+        from dppl_runtime.results.summary import table
 
         return table(self)
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from dppl_runtime.calling.hints import Float, Number, RecordHint, describe
+from dppl_runtime.data.numbers import decimal_marks, read_number
+from dppl_runtime.data.tables import Table, folded, read_table, read_text
 from dppl_runtime.errors import DpplError, warn
-from dppl_runtime.io.numbers import decimal_marks, read_number
-from dppl_runtime.io.tables import Table, folded, read_table, read_text
 from dppl_runtime.values.nests import Record
 
 _TRUTH = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}

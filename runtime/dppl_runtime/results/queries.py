@@ -9,8 +9,8 @@ import numpy as np
 from dppl_runtime.batching.merging import holds_lanes, per_lane
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
-from dppl_runtime.inference.posterior import Facts, Posterior
-from dppl_runtime.inference.samples import Samples
+from dppl_runtime.results.posterior import Facts, Posterior
+from dppl_runtime.results.samples import Samples
 from dppl_runtime.values import ops
 from dppl_runtime.values.nests import decided, map_numbers
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.errors import DpplError
-from dppl_runtime.inference.posterior import Facts, Posterior
-from dppl_runtime.inference.samples import Samples
+from dppl_runtime.results.posterior import Facts, Posterior
+from dppl_runtime.results.samples import Samples
 from dppl_runtime.values.nests import LoadedVariant, Record, Variant, parts
 
 FORMAT, VERSION = "dppl2pyro posterior", 1

@@ -11,9 +11,9 @@ from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.inference.methods import Importance
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.runs import BatchRun, Model, SingleRun
-from dppl_runtime.inference.samples import Samples
-from dppl_runtime.inference.statistics import log_sum
 from dppl_runtime.inference.tasks import Task, run_tasks
+from dppl_runtime.results.samples import Samples
+from dppl_runtime.results.statistics import log_sum
 
 # Fixed, because chunks are what a seed's random streams belong to: no result may depend on the
 # machine or the number of workers. A chunk's columns also fit a processor's second-level cache.

@@ -16,7 +16,8 @@ from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.fused.density import CompiledDensity
 from dppl_runtime.fused.kernel import Faulted
-from dppl_runtime.fused.tracing import Trace, Untraceable
+from dppl_runtime.graphs.tracing import Trace, Untraceable
+from dppl_runtime.inference.gradient.unconstrained import constrain, dimension, unconstrain
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.runs import (
     BatchRun,
@@ -26,9 +27,8 @@ from dppl_runtime.inference.runs import (
     draw_one,
     main_cause,
 )
-from dppl_runtime.inference.samples import Samples
-from dppl_runtime.inference.unconstrained import constrain, dimension, unconstrain
-from dppl_runtime.ode.choice import has_numba
+from dppl_runtime.results.samples import Samples
+from dppl_runtime.solvers.choice import has_numba
 from dppl_runtime.values import ops
 from dppl_runtime.values.tensors import plain
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.errors import DpplError, missing_extra
-from dppl_runtime.inference.posterior import Posterior
-from dppl_runtime.inference.statistics import systematic
-from dppl_runtime.io import document
-from dppl_runtime.io.layout import components, leaves_of
+from dppl_runtime.results import document
+from dppl_runtime.results.layout import components, leaves_of
+from dppl_runtime.results.posterior import Posterior
+from dppl_runtime.results.statistics import systematic
 from dppl_runtime.values.nests import flatten, unflatten
 
 _GROUP = "dppl2pyro"  # holds the JSON document, compressed: ArviZ has no place for weights

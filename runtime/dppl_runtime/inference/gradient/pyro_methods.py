@@ -14,11 +14,11 @@ from pyro.infer import autoguide
 
 from dppl_runtime.context import context
 from dppl_runtime.inference import methods as m
+from dppl_runtime.inference.gradient.potential import Potential
+from dppl_runtime.inference.gradient.start import good_coordinates
 from dppl_runtime.inference.outcome import Outcome
-from dppl_runtime.inference.potential import Potential
 from dppl_runtime.inference.runs import Model
-from dppl_runtime.inference.start import good_coordinates
-from dppl_runtime.inference.statistics import log_sum, weight_ess
+from dppl_runtime.results.statistics import log_sum, weight_ess
 
 _MOST_CORRELATED = 100  # dimensions; a larger model gets a guide without correlations
 _DRAWS_TO_JUDGE_A_GUIDE = 1000

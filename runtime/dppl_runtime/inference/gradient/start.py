@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dppl_runtime.inference.potential import Potential
+from dppl_runtime.inference.gradient.potential import Potential
 
 _CLIMBERS, _STEPS = 12, 150  # a quarter of each where gradients are not compiled
 _CAUTIOUS_STEPS = 10

@@ -10,9 +10,9 @@ from dppl_runtime.context import context, nested
 from dppl_runtime.diff import as_scope
 from dppl_runtime.effects import reject_unless
 from dppl_runtime.errors import DpplError
-from dppl_runtime.ode.choice import run_on_best_engine
-from dppl_runtime.ode.methods import RK4, ErrorControlled, FixedStep, OdeMethod
-from dppl_runtime.ode.problem import Problem
+from dppl_runtime.solvers.choice import run_on_best_engine
+from dppl_runtime.solvers.methods import RK4, ErrorControlled, FixedStep, OdeMethod
+from dppl_runtime.solvers.problem import Problem
 from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import absolute
 from dppl_runtime.values.nests import flatten, leaves_like, unflatten

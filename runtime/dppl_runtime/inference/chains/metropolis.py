@@ -12,12 +12,12 @@ from dppl_runtime.batching.lanes import Abandon
 from dppl_runtime.context import changed, context
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.inference import methods as m
-from dppl_runtime.inference.bootstrap import bootstrap
-from dppl_runtime.inference.importance import chunks, weighted_runs
 from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.particles.bootstrap import bootstrap
+from dppl_runtime.inference.particles.importance import chunks, weighted_runs
 from dppl_runtime.inference.runs import Failures, Model, SingleRun, draw_one
-from dppl_runtime.inference.samples import Samples
-from dppl_runtime.inference.statistics import log_sum, multinomial
+from dppl_runtime.results.samples import Samples
+from dppl_runtime.results.statistics import log_sum, multinomial
 
 _TRIES_TO_START = 100_000
 _Address = tuple[str, int, type]  # a draw's name, how often that came before, and its kind

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from dppl_runtime.errors import DpplError
-from dppl_runtime.inference.posterior import Posterior
-from dppl_runtime.io import document, netcdf
-from dppl_runtime.io.files import check_writable, write_atomically
-from dppl_runtime.io.layout import named_leaves
+from dppl_runtime.files import check_writable, write_atomically
+from dppl_runtime.results import document, netcdf
+from dppl_runtime.results.layout import named_leaves
+from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.values.nests import Variant
 from dppl_runtime.values.text import show
 

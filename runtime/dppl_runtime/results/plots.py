@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.errors import DpplError, missing_extra, warn
-from dppl_runtime.inference.posterior import Posterior
-from dppl_runtime.inference.statistics import quantiles, systematic
-from dppl_runtime.io.files import check_writable, write_atomically
-from dppl_runtime.io.layout import components, leaves_of
+from dppl_runtime.files import check_writable, write_atomically
+from dppl_runtime.results.layout import components, leaves_of
+from dppl_runtime.results.posterior import Posterior
+from dppl_runtime.results.statistics import quantiles, systematic
 from dppl_runtime.values.nests import Record, flatten, unflatten
 
 _BLUE = "#1f5fa8"

@@ -18,7 +18,7 @@ from dppl_runtime.errors import Unbatchable
 from dppl_runtime.inference.methods import BPF, ParticleFilter
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.runs import BatchRun, Model, unbatchable
-from dppl_runtime.inference.statistics import log_sum, multinomial, systematic, weight_ess
+from dppl_runtime.results.statistics import log_sum, multinomial, systematic, weight_ess
 
 LOW_ESS = 0.5  # the share of the particles below which an observation triggers resampling
 _COLLAPSED = 5  # effective particles

@@ -18,8 +18,8 @@ from dppl_runtime import limits
 from dppl_runtime.batching.batch import rewrap, unwrap
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
-from dppl_runtime.ode import methods as m
-from dppl_runtime.ode.problem import Problem, Solution
+from dppl_runtime.solvers import methods as m
+from dppl_runtime.solvers.problem import Problem, Solution
 from dppl_runtime.values.tensors import (
     as_float,
     carries_derivative,

@@ -15,10 +15,10 @@ from dppl_runtime.batching.batch import unwrap
 from dppl_runtime.context import context, engine
 from dppl_runtime.errors import DpplError, install_hint, missing_extra, warn
 from dppl_runtime.fused.engine import solve_fused
-from dppl_runtime.fused.tracing import Untraceable
-from dppl_runtime.ode.methods import ErrorControlled, FixedStep
-from dppl_runtime.ode.problem import Problem, Solution
-from dppl_runtime.ode.reference import solve_reference
+from dppl_runtime.graphs.tracing import Untraceable
+from dppl_runtime.solvers.methods import ErrorControlled, FixedStep
+from dppl_runtime.solvers.problem import Problem, Solution
+from dppl_runtime.solvers.reference import solve_reference
 from dppl_runtime.values.tensors import plain, transform_depth
 
 _SECONDS_PER_SLOPE = 60e-6  # in torchdiffeq, for a small system

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from dppl_runtime.ode.methods import OdeMethod
+from dppl_runtime.solvers.methods import OdeMethod
 from dppl_runtime.values.nests import leaves_like, unflatten
 
 

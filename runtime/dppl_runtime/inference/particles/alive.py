@@ -20,11 +20,11 @@ from dppl_runtime.batching.batch import Batch, wrap
 from dppl_runtime.batching.lanes import Abandon, Part, Progress, Recorded, merge
 from dppl_runtime.batching.merging import Merger
 from dppl_runtime.errors import DpplError, Unbatchable
-from dppl_runtime.inference.bootstrap import LOW_ESS, Filter
 from dppl_runtime.inference.methods import APF
 from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.particles.bootstrap import LOW_ESS, Filter
 from dppl_runtime.inference.runs import Model, main_cause, unbatchable
-from dppl_runtime.inference.statistics import log_sum, multinomial, weight_ess
+from dppl_runtime.results.statistics import log_sum, multinomial, weight_ess
 from dppl_runtime.values.tensors import plain
 
 _NUMBER = object()  # the key of a lane's candidate number in its store

@@ -1,0 +1,1 @@
+"""Data files, and binding them to the parameters of a function."""

@@ -1,0 +1,1 @@
+"""Pure functions as graphs of scalar operations: tracing them, and their derivatives."""

@@ -1,0 +1,1 @@
+"""Methods that weigh a population: importance sampling and particle filters."""

@@ -1,0 +1,1 @@
+"""`Posterior`: its samples and diagnostics, and its tables, files and plots."""
