@@ -67,11 +67,8 @@ from dppl_runtime.script import run_script
 from dppl_runtime.solvers.methods import EF, EFA, EFEC, RK4, RK4EC, Dopri5
 from dppl_runtime.solvers.solve import ode_trace, solve, solveode, solveode_from
 from dppl_runtime.utest import equal, testing, utest
-from dppl_runtime.values.arithmetic import absolute as abs
 from dppl_runtime.values.arithmetic import (
-    ceil,
     div,
-    floor,
     log,
     pdf_beta,
     pdf_gaussian,
@@ -80,13 +77,15 @@ from dppl_runtime.values.arithmetic import (
     sqrt,
     where,
 )
-from dppl_runtime.values.arithmetic import maximum as max
-from dppl_runtime.values.arithmetic import minimum as min
-from dppl_runtime.values.arithmetic import nearest as round
 from dppl_runtime.values.arithmetic import power as pow
 from dppl_runtime.values.nests import Record, Variant, updated
 from dppl_runtime.values.ops import cos, exp, sin, tan, tanh, to_float
 from dppl_runtime.values.ops import negation as not_
+from dppl_runtime.values.piecewise import absolute as abs
+from dppl_runtime.values.piecewise import ceil, floor
+from dppl_runtime.values.piecewise import maximum as max
+from dppl_runtime.values.piecewise import minimum as min
+from dppl_runtime.values.piecewise import nearest as round
 from dppl_runtime.values.sequences import (
     create,
     foldl,

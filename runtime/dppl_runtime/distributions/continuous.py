@@ -12,7 +12,7 @@ from torch import Size, Tensor
 
 from dppl_runtime.distributions.base import Distribution, OverSequences, every, positive
 from dppl_runtime.errors import DpplError
-from dppl_runtime.values.arithmetic import absolute, log_beta, x_log_y
+from dppl_runtime.values.arithmetic import log_beta, x_log_y
 from dppl_runtime.values.ops import (
     div,
     exp,
@@ -24,6 +24,7 @@ from dppl_runtime.values.ops import (
     log_ndtr,
     select,
 )
+from dppl_runtime.values.piecewise import absolute
 from dppl_runtime.values.tensors import as_float
 
 _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)

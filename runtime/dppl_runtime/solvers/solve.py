@@ -14,8 +14,8 @@ from dppl_runtime.solvers.choice import run_on_best_engine
 from dppl_runtime.solvers.methods import RK4, ErrorControlled, FixedStep, OdeMethod
 from dppl_runtime.solvers.problem import Problem
 from dppl_runtime.values import ops
-from dppl_runtime.values.arithmetic import absolute
 from dppl_runtime.values.nests import flatten, leaves_like, unflatten
+from dppl_runtime.values.piecewise import absolute
 
 _Slope = Callable[[Any, Any], Any]
 _DEFAULT = RK4(step_size=0.01)

@@ -1,4 +1,4 @@
-"""The language's arithmetic: an undefined result is 0, and a kink takes its branch's derivative.
+"""The language's arithmetic: an undefined result is 0.
 
 An undefined argument is replaced before the operation as well as after it. Otherwise its NaN
 would reach reverse-mode gradients through the side of the select that was not taken.
@@ -11,8 +11,6 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
 from dppl_runtime.values.nests import map_numbers
 from dppl_runtime.values.ops import PLAIN, select
-
-_LARGEST_INTEGER = 2.0**63
 
 
 def div(a: Any, b: Any) -> Any:
@@ -49,43 +47,11 @@ def ieee_power(x: Any, y: Any) -> Any:
     )
 
 
-def absolute(x: Any) -> Any:
-    return select(x < 0, -x, x)
-
-
-def minimum(a: Any, b: Any) -> Any:
-    return select(a < b, a, b)
-
-
-def maximum(a: Any, b: Any) -> Any:
-    return select(a > b, a, b)
-
-
 def where(condition: Any, then: Any, otherwise: Any) -> Any:
     """`then if condition else otherwise`, for each particle or element on its own."""
     if type(condition) is bool:
         return then if condition else otherwise
     return map_numbers(lambda a, b: select(condition, a, b), then, otherwise)
-
-
-def _whole(x: Any) -> Any:
-    if not ops.holds((x >= -_LARGEST_INTEGER) & (x < _LARGEST_INTEGER)):
-        raise DpplError("a float that is infinite, NaN or beyond 2^63 cannot become an integer")
-    return ops.to_int(x)
-
-
-def floor(x: Any) -> Any:
-    return _whole(ops.floor(x))
-
-
-def ceil(x: Any) -> Any:
-    return _whole(-ops.floor(-x))
-
-
-def nearest(x: Any) -> Any:
-    size = absolute(x)
-    rounded = ops.floor(size) + select(size - ops.floor(size) >= 0.5, 1.0, 0.0)
-    return _whole(select(x < 0, -rounded, rounded))
 
 
 def _truncated(a: int, b: int) -> int:
