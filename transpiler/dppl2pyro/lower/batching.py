@@ -8,7 +8,7 @@ from functools import cache, cached_property
 
 from dppl2pyro.builtins import Does
 from dppl2pyro.check import shapes as s
-from dppl2pyro.lower.usage import CALLBACK_ARITY, LOOPS, Chain, Usage, builtin_call, callback_at
+from dppl2pyro.lower.usage import LOOPS, Chain, Usage, builtin_call, loop_callback
 from dppl2pyro.syntax import tree as t
 
 _LARGEST_SELECT = 60  # nodes
@@ -201,7 +201,8 @@ class Batching:
         prim = builtin_call(node)
         if prim is None or prim.builtin.name not in LOOPS:
             return None
-        lam, arity = node.arguments[callback_at(prim)], CALLBACK_ARITY[prim.builtin.name]
+        at, arity = loop_callback(prim)
+        lam = node.arguments[at]
         chain = self.usage.chain(lam, arity) if isinstance(lam, t.Lam) else None
         return chain if chain and len(chain) == arity else None
 

@@ -9,11 +9,11 @@ from dppl2pyro.check import shapes as s
 from dppl2pyro.lower import functions, primitives, py
 from dppl2pyro.lower.body import RETURN, Body
 from dppl2pyro.lower.names import Scope
-from dppl2pyro.lower.usage import CALLBACK_ARITY, Chain, callback_at, is_unit
+from dppl2pyro.lower.usage import Chain, is_unit
 from dppl2pyro.syntax import tree as t
 
 _Part = t.Expr | Callable[[], ast.expr]
-_HINTS = {"ode": "rhs", "infer": "model", "diff": "f", "diffA": "f", "diffP": "f"}
+_HINTS = {"ode": "rhs", "infer": "model", "diff": "f", "diffA": "f", "diffP": "f", "root": "f"}
 
 
 def function_value(body: Body, node: t.Expr, arity: int | None, hint: str = "function") -> ast.expr:
@@ -153,11 +153,10 @@ def _builtin(
 ) -> ast.expr:
     builtin, missing = prim.builtin, prim.builtin.arity - len(given)
     parts: list[_Part] = list(given)
-    callback = 0 if builtin.rule == "infer" else CALLBACK_ARITY.get(builtin.name)
-    if callback is not None and (at := callback_at(prim)) < len(given):
-        parts[at] = partial(
-            function_value, body, given[at], callback, _HINTS.get(builtin.rule, "function")
-        )
+    hint = _HINTS.get(builtin.rule, "function")
+    for at, count in builtin.callbacks.items():
+        if at < len(given):
+            parts[at] = partial(function_value, body, given[at], count, "event" if at > 1 else hint)
     method = [partial(_method, body, node, prim.method)] if prim.method else []
     values = body.operands(node, [*method, *parts])
     if not missing:

@@ -6,7 +6,7 @@ from functools import partial
 
 from dppl2pyro.lower import calls, functions, patterns, primitives, py
 from dppl2pyro.lower.body import DROP, Body, Target, assign_to
-from dppl2pyro.lower.usage import CALLBACK_ARITY, Chain, builtin_call, callback_at
+from dppl2pyro.lower.usage import Chain, builtin_call, loop_callback
 from dppl2pyro.syntax import tree as t
 
 _ITEM_NAMES = {"create": ["i"], "mapi": ["i", "x"], "iteri": ["i", "x"], "zipWith": ["a", "b"]}
@@ -19,8 +19,8 @@ class Loop:
         self.body, self.node, self.kind = body, node, prim.builtin.name
         self.chain = body.batching.callback(node)
         self.is_inline = body.batching.inlines(node)
-        at, arity = callback_at(prim), CALLBACK_ARITY[self.kind]
-        self.callback = node.arguments[at]
+        at, arity = loop_callback(prim)
+        self.callback, self.arity = node.arguments[at], arity
         parts: list[t.Expr | Callable[[], ast.expr]] = list(node.arguments)
         self.is_builtin = isinstance(self.callback, t.Prim) and self.callback.builtin.arity == arity
         self.is_builtin = self.is_builtin and not getattr(self.callback, "method", None)
@@ -53,7 +53,7 @@ class Loop:
         return py.call("enumerate", last) if self.kind in ("mapi", "iteri") else last
 
     def item_patterns(self) -> list[t.Pattern | None]:
-        found: list[t.Pattern | None] = [None] * CALLBACK_ARITY[self.kind]
+        found: list[t.Pattern | None] = [None] * self.arity
         if self.chain:
             found = [lam.parameter for lam in self.chain.lams]
         return found[1:] if self.kind == "foldl" else found[:1] if self.kind == "foldr" else found

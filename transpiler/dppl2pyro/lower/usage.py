@@ -7,12 +7,6 @@ from dppl2pyro.check import Checked
 from dppl2pyro.check.shapes import Unknown, follow, head_of
 from dppl2pyro.syntax import tree as t
 
-# How many arguments a built-in gives to the function that it takes first.
-CALLBACK_ARITY = {
-    **dict.fromkeys(["map", "iter", "solve", "diff", "diffA", "diffP", "diff1A", "diff1P"], 1),
-    **dict.fromkeys(["mapi", "iteri", "foldl", "foldr", "zipWith", "solveode", "odeTrace"], 2),
-    "create": 1,
-}
 LOOPS = ("create", "map", "mapi", "zipWith", "iter", "iteri", "foldl", "foldr")
 
 
@@ -38,8 +32,9 @@ def builtin_call(node: t.Node) -> t.Prim | None:
     return None
 
 
-def callback_at(prim: t.Prim) -> int:
-    return int(prim.builtin.name == "create")
+def loop_callback(prim: t.Prim) -> tuple[int, int]:
+    """The place of a loop's function among its arguments, and how many that is given."""
+    return next(iter(prim.builtin.callbacks.items()))
 
 
 def is_unit(node: t.Expr) -> bool:
@@ -122,10 +117,11 @@ class Usage:
             if (chain := self.known(node.function)) and len(node.arguments) >= len(chain):
                 direct.add(node.function)
             if prim := builtin_call(node):
-                argument = node.arguments[callback_at(prim)]
-                is_model = prim.builtin.name == "infer" and len(self.known(argument) or ()) == 1
-                if is_model or self.fits(argument, CALLBACK_ARITY.get(prim.builtin.name)):
-                    direct.add(argument)
+                for place, arity in prim.builtin.callbacks.items():
+                    argument = node.arguments[place]
+                    is_model = not arity and len(self.known(argument) or ()) == 1
+                    if is_model or self.fits(argument, arity):
+                        direct.add(argument)
         return {n.binder for n in self.nodes if isinstance(n, t.Var) and n not in direct}
 
     def fits(self, node: t.Expr, arity: int | None) -> bool:

@@ -10,7 +10,6 @@ from dppl2pyro.syntax.annotations import TypeResolver, constructor_parts, type_p
 from dppl2pyro.syntax.scopes import Scopes
 from dppl2pyro.syntax.source import Span
 
-_METHODS = {"infer": methods.INFERENCE, "solveode": methods.ODE, "odeTrace": methods.ODE}
 _OTHER_NAMES = {
     "Normal": "Gaussian",
     "sample": "assume",
@@ -121,7 +120,7 @@ class _Resolver:
 
     def _application(self, node: t.Expr, head: t.Expr, arguments: list[t.Expr]) -> t.Expr:
         function = self._name(head) if isinstance(head, t.Name) else self.expr(head)
-        if isinstance(head, t.Name) and isinstance(function, t.Prim) and head.text in _METHODS:
+        if isinstance(head, t.Name) and isinstance(function, t.Prim) and function.builtin.methods:
             function, arguments = self._with_method(function, arguments)
         if not arguments:
             return function
@@ -164,7 +163,7 @@ class _Resolver:
 
     def _with_method(self, prim: t.Prim, arguments: list[t.Expr]) -> tuple[t.Expr, list[t.Expr]]:
         user = prim.builtin.name
-        kinds = _METHODS[user]
+        kinds = prim.builtin.methods or {}
         wrong = t.Name(prim.span, user)
         example = "(Importance {particles = 1000})" if user == "infer" else "(RK4 {stepSize = 0.1})"
         match arguments:

@@ -1,0 +1,32 @@
+"""The rows for derivatives and differential equations."""
+
+from dppl2pyro.builtins.rows import Does, group, row
+from dppl2pyro.methods import ODE
+
+_HEAVY = Does.WORK | Does.FAIL
+_TOTAL = "(nest -> nest2) -> nest -> nest -> nest2"
+_SCALAR = "(Float -> nest) -> Float -> nest"
+
+# fmt: off
+CALCULUS = {
+    **group(
+        "Derivatives",
+        row("diffA", _TOTAL, "rt.diff", "`diffA f x dx`: the derivative of an analytic `f` at "
+            "`x`, in the direction `dx`", _HEAVY, "diffA"),
+        row("diffP", _TOTAL, "rt.diff", "the same for a piecewise `f`", _HEAVY, "diffP"),
+        row("diff", _TOTAL, "rt.diff", "`diffP`", _HEAVY, "diffP"),
+        row("diff1A", _SCALAR, "rt.diff", "`diffA f x 1.`", _HEAVY, "diffA"),
+        row("diff1P", _SCALAR, "rt.diff", "`diffP f x 1.`", _HEAVY, "diffP"),
+    ),
+    **group(
+        "Differential equations",
+        row("solve", "((Float, nest) -> nest) -> nest -> FloatP -> nest", "rt.solve",
+            "`solve f y0 t1`: `y(t1)`, by RK4 with step 0.01", _HEAVY, "ode"),
+        row("solveode", "(Float -> nest -> nest) -> a -> FloatP -> a", "rt.solveode",
+            "`solveode METHOD f y0 t1`; from `(t0, y0)` it returns `(t1, y1)`", _HEAVY, "ode", ODE),
+        row("odeTrace", "(Float -> nest -> nest) -> nest -> [FloatP] -> [nest]", "rt.ode_trace",
+            "`odeTrace METHOD f y0 ts`: the states at the rising times `ts`", _HEAVY, "ode",
+            ODE),
+    ),
+}
+# fmt: on
