@@ -47,6 +47,9 @@ class Batching:
     def __init__(self, usage: Usage) -> None:
         self.usage, self.shapes = usage, usage.checked.shapes.of
         self._has_draws = any(map(self._is_draw, usage.nodes))
+        self._has_solves = any(
+            isinstance(node, t.Prim) and node.builtin.rule == "ode" for node in usage.nodes
+        )
         self._random_functions: set[t.Binder] = set()
         self._uniform: set[t.Binder] = set()
         self.indices: set[t.Binder] = set()  # of loops: always Python integers
@@ -276,8 +279,19 @@ class Batching:
             and not self.has_closures_over(chain.lams[0], chain.body)
             and not any(self.splits(n) and n not in in_tail for n in self.own_nodes(chain.body))
             and not (self.is_random(chain) and self._branches_on_own_draws(chain, calls))
+            and not (self._has_solves and not self.is_random(chain) and self._is_search(chain))
         )
         return "loop" if is_loop else "jump", set(calls)
+
+    def _is_search(self, chain: Chain) -> bool:
+        """Whether it compares floats. To fuse such a loop, the runtime has to see each round."""
+        return any(
+            s.head_of(self.shapes[node.arguments[0]]) not in ("Int", "Char")
+            for node in self.own_nodes(chain.body)
+            if isinstance(node, t.App)
+            and (prim := builtin_call(node))
+            and prim.builtin.rule == "compare"
+        )
 
     def _branches_on_own_draws(self, chain: Chain, calls: list[t.App]) -> bool:
         """Then particles leave at every round, and each would replay a loop from its start."""
