@@ -48,6 +48,7 @@ class _Context(threading.local):
     lanes: Lanes | None = None  # the batch of particles
     trace: Trace | None = None  # the graph that the fused engine is recording
     scopes: Lanes | Trace | None = None  # whichever of the two has to see each call
+    audit: Any = None  # set while draws of a posterior are run again, to check them
     seed: int | None = None  # see `users_seed`
     repeats = 1  # how often the current code is expected to run
     spent: dict[Any, float] | None = None  # unfused work in this run, by right-hand side

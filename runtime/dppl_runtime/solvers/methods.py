@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from torchdiffeq._impl.dopri5 import _DORMAND_PRINCE_SHAMPINE_TABLEAU
@@ -50,6 +50,10 @@ class OdeMethod:
 
     _tableau: ClassVar[Tableau]
 
+    def _refined(self) -> "OdeMethod":
+        """The same method with a smaller error, by which to judge this one's."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class FixedStep(OdeMethod):
@@ -61,6 +65,9 @@ class FixedStep(OdeMethod):
         object.__setattr__(self, "step_size", float(self.step_size))
         if not 0 < self.step_size < math.inf:
             raise DpplError(f"the step size has to be positive and finite, not {self.step_size}")
+
+    def _refined(self) -> OdeMethod:
+        return replace(self, step_size=self.step_size / 2)
 
 
 class EF(FixedStep):
@@ -131,3 +138,6 @@ class Dopri5(OdeMethod):
             object.__setattr__(self, "max_step", float(self.max_step))
             if not self.max_step > 0:
                 raise DpplError(f"the longest step size has to be positive, not {self.max_step}")
+
+    def _refined(self) -> OdeMethod:
+        return replace(self, rtol=self.rtol / 30, atol=self.atol / 30)

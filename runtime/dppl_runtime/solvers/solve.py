@@ -48,6 +48,7 @@ def _solve(
     if context.trace and not context.trace.is_density:
         context.trace.refuse("it solves another ODE")
     with nested("solve"):
+        method = context.audit.method_for(method) if context.audit else method
         start, outline = flatten(y0)
         times = _checked_times(method, [ops.to_float(time) for time in times])
         if not start:
