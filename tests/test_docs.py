@@ -65,9 +65,9 @@ def test_the_generated_table_of_builtins(golden):
     for group, rows in groupby(
         {**builtins.COMMON, **builtins.MIKING_ONLY}.values(), lambda row: row.group
     ):
-        lines += ["", f"### {group}", "", "| name | type | meaning |", "|---|---|---|"]
+        lines += ["", f"## {group}", "", "| name | type | meaning |", "|---|---|---|"]
         lines += [f"| `{row.name}` | `{row.type}` | {row.doc} |" for row in rows]
-    page = ROOT / "docs" / "language.md"
+    page = ROOT / "docs" / "builtins.md"
     start, end = "<!-- generated from the table of built-ins -->", "<!-- end of generated text -->"
     text = page.read_text(encoding="utf-8")
     golden(
