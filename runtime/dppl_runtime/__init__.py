@@ -64,8 +64,8 @@ from dppl_runtime.results.queries import (
 )
 from dppl_runtime.results.queries import empirical as Empirical
 from dppl_runtime.script import run_script
-from dppl_runtime.solvers.methods import EF, EFA, EFEC, RK4, RK4EC, Dopri5
-from dppl_runtime.solvers.solve import ode_trace, solve, solveode, solveode_from
+from dppl_runtime.solvers import public as _solvers
+from dppl_runtime.solvers.public import *
 from dppl_runtime.utest import equal, testing, utest
 from dppl_runtime.values.arithmetic import (
     div,
@@ -103,18 +103,14 @@ from dppl_runtime.values.sequences import (
 from dppl_runtime.values.sequences import each as iter
 from dppl_runtime.values.sequences import mapped as map
 from dppl_runtime.values.sequences import replaced as set
+from dppl_runtime.values.sequences import zipped as zip
 from dppl_runtime.values.text import error, float_to_string, int_to_string, join, never, no_match
 
 __all__ = [
     "APF",
     "BPF",
-    "EF",
-    "EFA",
-    "EFEC",
     "NUTS",
     "PIMH",
-    "RK4",
-    "RK4EC",
     "SVI",
     "Bernoulli",
     "Beta",
@@ -125,7 +121,6 @@ __all__ = [
     "Default",
     "Dirichlet",
     "Distribution",
-    "Dopri5",
     "DpplError",
     "DpplWarning",
     "Empirical",
@@ -191,7 +186,6 @@ __all__ = [
     "never",
     "no_match",
     "not_",
-    "ode_trace",
     "on_first_use",
     "partial",
     "pdf_beta",
@@ -208,9 +202,6 @@ __all__ = [
     "set",
     "settings",
     "sin",
-    "solve",
-    "solveode",
-    "solveode_from",
     "split_at",
     "sqrt",
     "subsequence",
@@ -225,5 +216,7 @@ __all__ = [
     "weight",
     "weighted_samples",
     "where",
+    "zip",
     "zip_with",
 ]
+__all__ += _solvers.__all__

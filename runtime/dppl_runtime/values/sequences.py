@@ -1,6 +1,7 @@
 """Built-ins on sequences. A sequence is a list that nobody changes, or a `str` of characters."""
 
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from dppl_runtime import limits
 from dppl_runtime.context import context
-from dppl_runtime.errors import DpplError
+from dppl_runtime.errors import DpplError, current_line, warn
 from dppl_runtime.values import ops
 from dppl_runtime.values.nests import Suffix, Undecided, assemble, decided, parts
 from dppl_runtime.values.tensors import plain
@@ -134,5 +135,27 @@ def foldr(function: _Function, result: Any, sequence: Sequence[Any]) -> Any:
     return result
 
 
-def zip_with(function: _Function, left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
-    return [function(a, b) for a, b in zip(left, right)]
+def zipped(left: Sequence[Any], right: Sequence[Any]) -> Sequence[tuple[Any, Any]]:
+    if len(left) != len(right):
+        _warn_once(
+            f"sequences of {len(left)} and {len(right)} elements are paired, which drops the last "
+            f"{abs(len(left) - len(right))}; if that is meant, cut the longer with `subsequence`"
+        )
+    return list(zip(left, right))
+
+
+def zip_with(
+    function: _Function, left: Sequence[Any], right: Sequence[Any], warns: bool = False
+) -> list[Any]:
+    return [function(a, b) for a, b in (zipped if warns else zip)(left, right)]
+
+
+def _warn_once(message: str) -> None:
+    """Once for each line of a generated module, which keeps the record, as for `warnings`."""
+    frame = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("dppl_runtime"):
+        frame = frame.f_back
+    warned = frame.f_globals.setdefault("__warned_lines__", set())
+    if frame.f_lineno not in warned:
+        warned.add(frame.f_lineno)
+        warn(message, current_line())

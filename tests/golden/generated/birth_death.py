@@ -38,7 +38,7 @@ def main() -> rt.Distribution:
 
 
 # Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"birth_death.dppl": {19: 7, 22: 9, 23: 10, 30: 15, 31: 16, 37: 20}}
+_SOURCE_LINES = {"birth_death.dppl": {19: 7, 20: 8, 22: 9, 23: 10, 30: 15, 31: 16, 37: 20}}
 
 if __name__ == "__main__":
     rt.run_script(main)

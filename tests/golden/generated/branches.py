@@ -55,7 +55,8 @@ def main() -> Float:
 # Where each line above comes from, for the messages of errors.
 _SOURCE_LINES = {
     "branches.dppl": {
-        25: 9, 26: 9, 27: 10, 29: 9, 30: 12, 31: 13, 36: 6, 43: 17, 45: 17, 50: 20, 51: 21, 52: 22
+        14: 3, 25: 9, 26: 9, 27: 10, 29: 9, 30: 12, 31: 13, 36: 6, 43: 17, 45: 17, 50: 20, 51: 21,
+        52: 22,
     }
 }
 

@@ -13,10 +13,10 @@ def patient(typical: Float, times: list[Float], levels: list[Float]) -> Float:
     """patient : FloatN -> [FloatN] -> [FloatN] -> Rnd FloatN"""
     rate = pyro.sample("rate", rt.LogNormal(rt.log(typical), 0.2))
     expected = rt.ode_trace(rt.RK4(step_size=0.25), lambda t, y: -rate * y, 10.0, times)
-    for mean, level in zip(expected, levels):
+    for mean, level in rt.zip(expected, levels):
         pyro.sample("level", rt.Gaussian(mean, 0.1), obs=level)
     return rate
 
 
 # Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"decay.dppl": {14: 4, 15: 5, 17: 6}}
+_SOURCE_LINES = {"decay.dppl": {14: 4, 15: 5, 16: 6, 17: 6}}

@@ -25,7 +25,7 @@ def model(hours: list[Float], cells: list[Float]) -> tuple[Float, Float, Float, 
     capacity = pyro.sample("capacity", rt.LogNormal(4.0, 1.0))
     first = pyro.sample("first", rt.LogNormal(1.0, 1.0))
     noise = pyro.sample("noise", rt.HalfNormal(0.3))
-    for n, seen in zip(growth(rate, capacity, first, hours), cells):
+    for n, seen in rt.zip(growth(rate, capacity, first, hours), cells):
         pyro.sample("seen", rt.LogNormal(rt.log(n), noise), obs=seen)
     return rate, capacity, first, noise
 

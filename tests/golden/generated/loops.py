@@ -73,7 +73,7 @@ def main() -> tuple[int, bool, Float, list[Float], list[int]]:
 
 # Where each line above comes from, for the messages of errors.
 _SOURCE_LINES = {
-    "loops.dppl": {14: 4, 26: 7, 34: 8, 64: 17, 66: 18, 67: 18, 68: 18, 69: 18, 70: 18}
+    "loops.dppl": {14: 4, 26: 7, 34: 8, 52: 14, 64: 17, 66: 18, 67: 18, 68: 18, 69: 18, 70: 18}
 }
 
 if __name__ == "__main__":

@@ -48,13 +48,11 @@ def model() -> rt.Record:
     """model : () -> Rnd {sensitivity : [(FloatN, FloatN)], θ : FloatN, σ : FloatN}"""
     θ = pyro.sample("θ", rt.Gaussian(1.0, 1.0))
     σ = pyro.sample("σ", rt.Beta(2.0, 2.0))
-    for prey, count in zip(preyAt(grid(0.0, 0.1, 11), θ), counts):
+    for prey, count in rt.zip(preyAt(grid(0.0, 0.1, 11), θ), counts):
         pyro.sample("count", rt.Gaussian(prey, σ), obs=count)
 
     future = grid(0.05, 0.05, 200)
-    return rt.Record(
-        θ=θ, σ=σ, sensitivity=list(zip(future, rt.diff(rt.partial(preyAt, future), θ)))
-    )
+    return rt.Record(θ=θ, σ=σ, sensitivity=rt.zip(future, rt.diff(rt.partial(preyAt, future), θ)))
 
 
 @rt.function
@@ -65,7 +63,7 @@ def main() -> rt.Distribution:
 # Where each line above comes from, for the messages of errors.
 _SOURCE_LINES = {
     "lotka_volterra.dppl": {32: 14},
-    "posterior_sensitivity.dppl": {42: 10, 49: 14, 50: 15, 51: 17, 52: 16, 54: 19, 56: 20, 62: 23},
+    "posterior_sensitivity.dppl": {42: 10, 49: 14, 50: 15, 51: 17, 52: 16, 54: 19, 55: 20, 60: 23},
 }
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ def model() -> list[rt.Record]:
         return rt.sin(w(t)) - y
 
     ys = rt.ode_trace(rt.EF(step_size=0.0001), slope, 0.0, times)
-    return [rt.Record(t=t, w=w(t), y=y) for t, y in zip(times, ys)]
+    return [rt.Record(t=t, w=w(t), y=y) for t, y in rt.zip(times, ys)]
 
 
 @rt.function

@@ -22,7 +22,7 @@ def line(slope: Float, x: Float) -> Float:
 def model() -> Float:
     """model : () -> Rnd FloatN"""
     slope = pyro.sample("slope", rt.Gaussian(1.0, 1.0))
-    for x, y in zip(inputs, outputs):
+    for x, y in rt.zip(inputs, outputs):
         pyro.sample("y", rt.Gaussian(line(slope, x), 1.0), obs=y)
     return slope
 
@@ -33,7 +33,7 @@ def main() -> rt.Distribution:
 
 
 # Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"regression.dppl": {24: 10, 26: 11, 32: 15}}
+_SOURCE_LINES = {"regression.dppl": {24: 10, 25: 11, 26: 11, 32: 15}}
 
 if __name__ == "__main__":
     rt.run_script(main)

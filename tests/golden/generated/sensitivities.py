@@ -83,8 +83,8 @@ __getattr__ = rt.on_first_use(times=_times)
 @rt.function
 def main() -> rt.Record:
     return rt.Record(
-        outside=[labelled(a, b) for a, b in zip(_times(), outside(1.5))],
-        inside=[labelled(a, b) for a, b in zip(_times(), inside(1.5))],
+        outside=[labelled(a, b) for a, b in rt.zip(_times(), outside(1.5))],
+        inside=[labelled(a, b) for a, b in rt.zip(_times(), inside(1.5))],
     )
 
 

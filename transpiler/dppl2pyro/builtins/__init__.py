@@ -22,6 +22,10 @@ def _comparisons(suffix: str, type: str) -> list[Builtin]:
     ]
 
 
+def _partial(builtin: Builtin) -> Builtin:
+    return replace(builtin, is_partial=True)
+
+
 def _distribution(name: str, parameters: str, over: str, doc: str) -> Builtin:
     kinds = {"f": "FloatN", "i": "Int", "s": "[FloatN]"}
     type = " -> ".join([*(kinds[kind] for kind in parameters), f"Dist {over}"])
@@ -38,7 +42,7 @@ _RANDOM = Does.RANDOM | Does.FAIL
 OPERATORS = group(
     "operators",
     *(row(symbol, "num -> num -> num", symbol, "") for symbol in "+-*"),
-    row("/", _A2, "rt.div", "", rule="divide"),
+    _partial(row("/", _A2, "rt.div", "", rule="divide")),
     row("unary -", "num -> num", "-", ""),
     *(row(symbol, "num -> num -> Bool", symbol, "", rule="compare")
       for symbol in _COMPARISONS.values()),
@@ -50,16 +54,16 @@ COMMON = {
         row("addf", _A2, "+", "`a + b`"),
         row("subf", _A2, "-", "`a - b`"),
         row("mulf", _A2, "*", "`a * b`"),
-        row("divf", _A2, "rt.div", "`a / b`; 0 where `b` is 0", rule="divide"),
+        _partial(row("divf", _A2, "rt.div", "`a / b`; 0 where `b` is 0", rule="divide")),
         row("negf", _A1, "-", "`-a`"),
         row("sin", _A1, "rt.sin", "sine"),
         row("cos", _A1, "rt.cos", "cosine"),
         row("tan", _A1, "rt.tan", "tangent"),
         row("tanh", _A1, "rt.tanh", "hyperbolic tangent"),
         row("exp", _A1, "rt.exp", "exponential", rule="overflows"),
-        row("log", _A1, "rt.log", "natural logarithm; 0 for `x ≤ 0`"),
-        row("sqrt", _A1, "rt.sqrt", "square root; 0 for `x < 0`"),
-        row("pow", _A2, "rt.pow", "power; 0 where it is undefined", rule="overflows"),
+        _partial(row("log", _A1, "rt.log", "natural logarithm; 0 for `x ≤ 0`")),
+        _partial(row("sqrt", _A1, "rt.sqrt", "square root; 0 for `x < 0`")),
+        _partial(row("pow", _A2, "rt.pow", "power; 0 where it is undefined", rule="overflows")),
         row("pi", "FloatN", "math.pi", "π"),
         row("inf", "FloatN", "math.inf", "infinity"),
     ),
@@ -75,9 +79,9 @@ COMMON = {
     ),
     **group(
         "Densities",
-        row("pdfGaussian", f"FloatA -> {_A2}", "rt.pdf_gaussian", "`mu sigma x`",
-             rule="overflows"),
-        row("pdfBeta", f"FloatP -> {_P2}", "rt.pdf_beta", "`a b x`", rule="overflows"),
+        _partial(row("pdfGaussian", f"FloatA -> {_A2}", "rt.pdf_gaussian", "`mu sigma x`",
+                     rule="overflows")),
+        _partial(row("pdfBeta", f"FloatP -> {_P2}", "rt.pdf_beta", "`a b x`", rule="overflows")),
     ),
     **group(
         "Integers",
@@ -113,9 +117,10 @@ COMMON = {
         row("iteri", "(Int -> a -> ()) -> [a] -> ()", "rt.iteri", "`iter`, with the index"),
         row("foldl", "(b -> a -> b) -> b -> [a] -> b", "rt.foldl", "fold from the first element"),
         row("foldr", "(a -> b -> b) -> b -> [a] -> b", "rt.foldr", "fold from the last element"),
-        row("zip", "[a] -> [b] -> [(a, b)]", "", "pairs, as far as the shorter one goes"),
+        row("zip", "[a] -> [b] -> [(a, b)]", "", "pairs, as far as the shorter one goes",
+            rule="pairs"),
         row("zipWith", "(a -> b -> c) -> [a] -> [b] -> [c]", "rt.zip_with",
-            "combine by position, as far as the shorter one goes"),
+            "combine by position, as far as the shorter one goes", rule="pairs"),
     ),
     **group(
         "Logic and text",
@@ -233,6 +238,7 @@ NAMES = {
             name: replace(COMMON[name], python=f"rt.miking.{name}", rule="overflows")
             for name in ("log", "sqrt", "pow")
         },
+        **{name: replace(COMMON[name], rule="") for name in ("zip", "zipWith")},
         "divf": replace(COMMON["divf"], python="rt.miking.div"),
         "/": replace(OPERATORS["/"], python="rt.miking.div"),
         "weight": replace(COMMON["logWeight"], name="weight"),

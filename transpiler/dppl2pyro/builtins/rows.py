@@ -28,6 +28,7 @@ class Builtin:
     does: Does = Does.NOTHING
     rule: str = ""  # names a typing or lowering rule that the type alone cannot express
     methods: dict[str, MethodKind] | None = None  # one of which is written before the arguments
+    is_partial: bool = False  # undefined for some arguments, so a warning may have to name its line
 
     @cached_property
     def arity(self) -> int:

@@ -33,10 +33,10 @@ def escaped(character: str) -> str:
     )
 
 
-def bracketed(opening: str, items: Sequence[Doc], closing: str, fills: bool = False) -> Doc:
+def bracketed(opening: Doc, items: Sequence[Doc], closing: str, fills: bool = False) -> Doc:
     """On one line; or the items on a line of their own; or one to a line."""
     if not items:
-        return opening + closing
+        return Group(opening, closing)
     parts = [part for item in items for part in (item, ",", SPACE)][:-2]
     inner = Group(*parts, _LAST_COMMA, fills=fills) if len(items) > 1 else items[0]
     return Group(opening, indented(SOFT, inner), SOFT, closing)
@@ -62,7 +62,14 @@ def bare(node: ast.expr) -> Doc:
 
 def expression(node: ast.expr, least: int = LOWEST) -> Doc:
     doc = _expression(node)
+    if not isinstance(node, ast.Call) and (origin := _origin(node)):
+        doc = Group(*origin, doc)
     return Group("(", indented(SOFT, doc), SOFT, ")") if _precedence(node) < least else doc
+
+
+def _origin(node: ast.expr) -> list[Origin]:
+    mark = getattr(node, "origin", None) or getattr(node, "place", None)
+    return [Origin(*mark)] if mark else []
 
 
 def _precedence(node: ast.expr) -> int:
@@ -96,14 +103,14 @@ def _expression(node: ast.expr) -> Doc:
             return Group(expression(node.value, ATOM), f".{node.attr}")
         case ast.Call():
             items = [*map(expression, node.args), *map(_keyword, node.keywords)]
-            origin = [Origin(*node.origin)] if hasattr(node, "origin") else []
-            return Group(*origin, expression(node.func, ATOM), bracketed("(", items, ")"))
+            opening = Group(*_origin(node), "(")  # so the brackets break for a call inside them
+            return Group(expression(node.func, ATOM), bracketed(opening, items, ")"))
         case ast.Tuple() if len(node.elts) == 1:
             return Group("(", expression(node.elts[0]), ",)")
         case ast.Tuple() | ast.List():
-            opening, closing = "()" if isinstance(node, ast.Tuple) else "[]"
+            left, right = "()" if isinstance(node, ast.Tuple) else "[]"
             items = [expression(item) for item in node.elts]
-            return bracketed(opening, items, closing, fills=all(map(_is_data, node.elts)))
+            return bracketed(left, items, right, fills=all(map(_is_data, node.elts)))
         case ast.Dict():
             pairs = [
                 Group(expression(k), ": ", expression(v))

@@ -36,7 +36,7 @@ class Group:
         for part in parts:
             if isinstance(part, Group):
                 self.failing |= part.failing
-            elif isinstance(part, Origin) and part.can_fail:
+            elif isinstance(part, Origin) and part.can_fail and not part.span.source.is_library:
                 self.failing.add(part.span.line)
 
 

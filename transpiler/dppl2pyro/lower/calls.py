@@ -172,7 +172,7 @@ def _builtin(
         result = s.parts_of(result)[1]
     is_exact = missing == arity or missing == 1 and not functions.may_be_function(result)
     if is_exact and (name := primitives.runtime_name(body, prim)):
-        function = py.dotted(name)
+        function = py.placed(prim.span, py.dotted(name)) if builtin.is_partial else py.dotted(name)
     else:
         count = len(values) + missing
         function = _eta(

@@ -17,6 +17,7 @@ class Loop:
 
     def __init__(self, body: Body, node: t.App, prim: t.Prim) -> None:
         self.body, self.node, self.kind = body, node, prim.builtin.name
+        self.prim = prim
         self.chain = body.batching.callback(node)
         self.is_inline = body.batching.inlines(node)
         at, arity = loop_callback(prim)
@@ -44,7 +45,7 @@ class Loop:
                 return py.call("range", last)
             return py.at(self.node.span, py.call("rt.indices", last), can_fail=True)
         if self.kind == "zipWith":
-            return py.call("zip", *self.values)
+            return primitives.pairs(self.body, self.prim, *self.values)
         if self.kind == "foldr":
             is_reversed = isinstance(last, ast.Subscript) and getattr(last.slice, "step", None)
             return last.value if is_reversed else py.call("reversed", last)  # type: ignore[attr-defined]

@@ -26,7 +26,11 @@ def runtime_name(body: Body, prim: t.Prim) -> str:
     builtin = prim.builtin
     if prim in body.module.checked.shapes.from_start_time:
         return "rt.solveode_from"
-    is_direct = builtin.python.startswith("rt.") and builtin.rule not in ("factor", "infer")
+    is_direct = builtin.python.startswith("rt.") and builtin.rule not in (
+        "factor",
+        "infer",
+        "pairs",
+    )
     return builtin.python if is_direct else ""
 
 
@@ -34,7 +38,9 @@ def apply(body: Body, prim: t.Prim, arguments: list[ast.expr]) -> ast.expr:
     """The built-in's method, if it has one, is the first argument."""
     builtin, python = prim.builtin, prim.builtin.python
     if python in _COMPARISONS:
-        return _comparison(python, *arguments)
+        test = _comparison(python, *arguments)
+        is_of_floats = s.head_of(s.parts_of(body.shape(prim))[0]) not in ("Int", "Char")
+        return py.placed(prim.span, test, is_exact=False) if is_of_floats else test
     if python in _OPERATORS and len(arguments) == 2:
         return ast.BinOp(arguments[0], _OPERATORS[python](), arguments[1])
     if builtin.rule in ("assume", "observe", "factor", "infer"):
@@ -48,7 +54,14 @@ def apply(body: Body, prim: t.Prim, arguments: list[ast.expr]) -> ast.expr:
     is_inert = builtin.rule == "distribution" and builtin.name != "Empirical"
     if takes_function or builtin.does and not is_inert:
         return py.at(prim.span, call, can_fail=Does.FAIL in builtin.does)
-    return call
+    return py.placed(prim.span, call) if builtin.is_partial else call
+
+
+def pairs(body: Body, prim: t.Prim, left: ast.expr, right: ast.expr) -> ast.expr:
+    """What `zip` or `zipWith` runs over. Only `rt.zip` warns of lengths that differ."""
+    if prim.builtin.rule == "pairs" and prim not in body.usage.shifts:
+        return py.placed(prim.span, py.call("rt.zip", left, right))
+    return py.call("zip", left, right)
 
 
 def _comparison(operator: str, left: ast.expr, right: ast.expr) -> ast.expr:
@@ -64,7 +77,7 @@ def _comparison(operator: str, left: ast.expr, right: ast.expr) -> ast.expr:
 
 def _special_form(body: Body, prim: t.Prim, arguments: list[ast.expr]) -> ast.expr | None:
     builtin = prim.builtin
-    match builtin.rule or builtin.name, arguments:
+    match builtin.name if builtin.rule in ("", "pairs") else builtin.rule, arguments:
         case "negf" | "negi" | "unary -", [ast.Constant(value=int() | float() as number)]:
             return py.constant(-number)
         case "negf" | "negi" | "unary -", [ast.UnaryOp(op=ast.USub(), operand=operand)]:
@@ -100,7 +113,11 @@ def _special_form(body: Body, prim: t.Prim, arguments: list[ast.expr]) -> ast.ex
         case "reverse", [sequence]:
             return ast.Subscript(sequence, ast.Slice(None, None, py.constant(-1)))
         case "zip", [left, right]:
-            return py.call("list", py.call("zip", left, right))
+            paired = pairs(body, prim, left, right)
+            return paired if hasattr(paired, "place") else py.call("list", paired)
+        case "zipWith", _ if builtin.rule and prim not in body.usage.shifts:
+            call = py.call(builtin.python, *arguments, warns=py.constant(True))
+            return py.at(prim.span, call, can_fail=True)
     return None
 
 

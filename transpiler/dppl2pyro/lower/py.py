@@ -2,9 +2,11 @@
 
 import ast
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 from dppl2pyro.syntax.source import Span
+
+_Expr = TypeVar("_Expr", bound=ast.expr)
 
 
 class Comment(ast.stmt):
@@ -46,6 +48,12 @@ def call(function: str | ast.expr, *arguments: ast.expr, **keywords: ast.expr) -
 def at(span: Span, node: ast.Call, can_fail: bool = False) -> ast.Call:
     """Mark a call that may have an effect. If it `can_fail`, its source line must stay known."""
     node.origin = (span, can_fail)  # type: ignore[attr-defined]
+    return node
+
+
+def placed(span: Span, node: _Expr, is_exact: bool = True) -> _Expr:
+    """Mark a pure expression whose line a warning may name. If `is_exact`, that must stay known."""
+    node.place = (span, is_exact)  # type: ignore[attr-defined]
     return node
 
 

@@ -124,6 +124,27 @@ class Usage:
                         direct.add(argument)
         return {n.binder for n in self.nodes if isinstance(n, t.Var) and n not in direct}
 
+    @cached_property
+    def shifts(self) -> set[t.Node]:
+        """The uses of `zip` and `zipWith` on a sequence that is visibly moved by one place."""
+        shifted: set[t.Node] = set()
+        found: set[t.Node] = set()
+
+        def is_shifted(node: t.Expr) -> bool:
+            if prim := builtin_call(node):
+                return prim.builtin.name in ("tail", "cons", "snoc")
+            return isinstance(node, t.Var) and node.binder in shifted
+
+        for node in self.nodes:
+            match node:
+                case t.Let(pattern=t.PVar(binder=binder)) if is_shifted(node.value):
+                    shifted.add(binder)
+                case t.PSequence(rest=t.PVar(binder=binder)):
+                    shifted.add(binder)
+                case t.App(function=t.Prim() as prim) if any(map(is_shifted, node.arguments)):
+                    found.add(prim)
+        return found
+
     def fits(self, node: t.Expr, arity: int | None) -> bool:
         """Whether the node names a function that Python can call with just that many arguments."""
         chain = self.known(node)
