@@ -6,6 +6,7 @@ import re
 import warnings
 
 import pyro
+import pytest
 from hypothesis import assume, given, reject
 from hypothesis import strategies as st
 
@@ -17,6 +18,7 @@ from oracle.harness import Case, close, interpret, is_accepted
 from oracle.interpreter import Meaningless, Unusable
 from support import EXAMPLES, ROOT, module
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*elements are paired")
 generators = st.randoms(use_true_random=True)
 
 

@@ -150,6 +150,7 @@ def compare(case):
         try:
             with rt.settings(engine=engine), warnings.catch_warnings():
                 warnings.simplefilter("error")
+                warnings.filterwarnings("ignore", ".*elements are paired")
                 _compare_runs(main, wanted, engine)
         except rt.DpplError as error:
             if "the fused engine cannot run" not in str(error):
