@@ -159,3 +159,15 @@ def test_a_missing_extra_names_its_install_command(cli, folder, monkeypatch, pac
     monkeypatch.setitem(sys.modules, package, None)
     status, output, messages = cli("run", "m.dppl", flag, name)
     assert (status, output) == (2, "") and "pip install" in messages
+
+
+def test_a_variable_named_like_a_dimension_reaches_arviz():
+    value = rt.Record(chain=1.0, chain_=2.0, draw=[3.0, 4.0], x=[5.0], x_dim_0=6.0)
+    found = rt.Empirical([(0.0, value)] * 3).to_arviz().posterior
+    assert {name: found[name].values[0, 0].tolist() for name in found.data_vars} == {
+        "chain__": 1.0,
+        "chain_": 2.0,
+        "draw_": [3.0, 4.0],
+        "x": [5.0],
+        "x_dim_0_": 6.0,
+    }

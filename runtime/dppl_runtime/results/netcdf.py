@@ -38,10 +38,10 @@ def to_arviz(posterior: Posterior) -> Any:
         rng = np.random.default_rng(0)
         samples = samples.picked(rng.permutation(systematic(np.log(weights), count, rng)))
     columns = [column.reshape(facts.chains or 1, -1) for column in samples.columns or []]
-    variables: dict[str, Any] = {}
+    variables: list[tuple[str, np.ndarray]] = []
     for name, part in components(unflatten(samples.outline, columns), facts.names):
         array = _stacked(part)
-        variables.update({name: array} if array is not None else dict(leaves_of(name, part)))
+        variables += [(name, array)] if array is not None else leaves_of(name, part)
     known = {
         "inference_library": "dppl2pyro",
         "method": facts.method,
@@ -51,9 +51,29 @@ def to_arviz(posterior: Posterior) -> Any:
         "divergences": facts.divergences,
     }
     return arviz.from_dict(
-        posterior={name.replace("/", "_"): array for name, array in variables.items()},
+        posterior=_under_free_names(variables),
         posterior_attrs={key: value for key, value in known.items() if value is not None},
     )
+
+
+def _under_free_names(variables: list[tuple[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """A variable with the name of a dimension would be lost, so it gets an underscore."""
+    own = {name for name, _ in variables}
+    taken = {"chain", "draw"}
+    chosen = {}
+    for index, (name, array) in sorted(enumerate(variables), key=lambda item: len(item[1][0])):
+        free = name.replace("/", "_")
+        while any(word in taken for word in _with_dimensions(free, array)) or (
+            free != name and free in own
+        ):
+            free += "_"
+        taken.update(_with_dimensions(free, array))
+        chosen[index] = free
+    return {chosen[index]: array for index, (_, array) in enumerate(variables)}
+
+
+def _with_dimensions(name: str, array: np.ndarray) -> list[str]:
+    return [name, *(f"{name}_dim_{axis}" for axis in range(array.ndim - 2))]
 
 
 def _stacked(part: Any) -> np.ndarray | None:
