@@ -1,13 +1,17 @@
 """Failures of a running program, and where in its source they happened."""
 
+import inspect
 import sys
 import warnings
 from collections import deque
 from collections.abc import Iterable
 from traceback import walk_stack, walk_tb
 from types import FrameType
+from typing import Any
 
-LINE_TABLE = "_SOURCE_LINES"  # a generated module's {source file: {Python line: source line}}
+# A generated module's {source file: {function: {lines below its first: source line}}}. Modules of
+# the first release have {source file: {Python line: source line}}.
+LINE_TABLE = "_SOURCE_LINES"
 
 
 class DpplError(Exception):
@@ -42,10 +46,36 @@ def current_line() -> str:
 
 def _first_line(frames: Iterable[tuple[FrameType, int]]) -> str:
     for frame, number in frames:
-        for name, lines in frame.f_globals.get(LINE_TABLE, {}).items():
-            if number in lines:
-                return f"{name}:{lines[number]}"
+        if LINE_TABLE in frame.f_globals and (place := places(frame.f_globals).get(number)):
+            return place
     return ""
+
+
+class _Places(dict[int, str]):
+    """`FILE:LINE` for the lines of a generated module, as they are numbered now."""
+
+
+def places(namespace: dict[str, Any]) -> dict[int, str]:
+    """A module's line table. It is worked out on first use, and replaces the written one."""
+    table = namespace[LINE_TABLE]
+    if type(table) is _Places:
+        return table
+    found = _Places()
+    for file, entries in table.items():
+        for key, entry in entries.items():
+            if isinstance(key, int):
+                found[key] = f"{file}:{entry}"
+            elif start := _start_of(namespace, key):
+                found.update({start + below: f"{file}:{line}" for below, line in entry.items()})
+    namespace[LINE_TABLE] = found
+    return found
+
+
+def _start_of(namespace: dict[str, Any], name: str) -> int | None:
+    declared: Any = namespace.get(name)
+    function = inspect.unwrap(getattr(declared, "_compute", declared))  # a lazy value has one too
+    is_own = getattr(function, "__globals__", None) is namespace
+    return function.__code__.co_firstlineno if is_own else None
 
 
 def warn(message: str, where: str = "") -> None:

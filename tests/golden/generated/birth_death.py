@@ -37,8 +37,12 @@ def main() -> rt.Distribution:
     return rt.infer(model, rt.Importance(particles=20000))
 
 
-# Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"birth_death.dppl": {19: 7, 20: 8, 22: 9, 23: 10, 30: 15, 31: 16, 37: 20}}
+# Where the lines of each function come from, for the messages of errors.
+_SOURCE_LINES = {
+    "birth_death.dppl": {
+        "survivors": {6: 7, 7: 8, 9: 9, 10: 10}, "model": {3: 15, 4: 16}, "main": {2: 20}
+    }
+}
 
 if __name__ == "__main__":
     rt.run_script(main)

@@ -52,11 +52,13 @@ def main() -> Float:
     return series([0.1, 0.3, 2.2])
 
 
-# Where each line above comes from, for the messages of errors.
+# Where the lines of each function come from, for the messages of errors.
 _SOURCE_LINES = {
     "branches.dppl": {
-        14: 3, 25: 9, 26: 9, 27: 10, 29: 9, 30: 12, 31: 13, 36: 6, 43: 17, 45: 17, 50: 20, 51: 21,
-        52: 22,
+        "clip": {3: 3},
+        "series": {8: 9, 9: 9, 10: 10, 12: 9, 13: 12, 14: 13, 19: 6},
+        "tries": {3: 17, 5: 17},
+        "main": {2: 20, 3: 21, 4: 22},
     }
 }
 

@@ -63,8 +63,8 @@ def main() -> tuple[Float, tuple[Float, Float], Float]:
     return total(tree), ends([4.0, 5.0, 6.0]), moved(rt.Record(position=1.0, speed=2.0)).position
 
 
-# Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"data.dppl": {36: 11, 37: 9, 63: 23}}
+# Where the lines of each function come from, for the messages of errors.
+_SOURCE_LINES = {"data.dppl": {"total": {12: 11, 13: 9}, "main": {2: 23}}}
 
 if __name__ == "__main__":
     rt.run_script(main)

@@ -18,5 +18,5 @@ def patient(typical: Float, times: list[Float], levels: list[Float]) -> Float:
     return rate
 
 
-# Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"decay.dppl": {14: 4, 15: 5, 16: 6, 17: 6}}
+# Where the lines of each function come from, for the messages of errors.
+_SOURCE_LINES = {"decay.dppl": {"patient": {3: 4, 4: 5, 5: 6, 6: 6}}}

@@ -68,8 +68,8 @@ def main() -> tuple[str, Float]:
     return strJoin("+", rt.miking.deref(words)), optionGetOr(0.0, Some(rt.miking.div(1.0, 0.0)))
 
 
-# Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"library.mc": {63: 7, 65: 8, 67: 9, 68: 10}}
+# Where the lines of each function come from, for the messages of errors.
+_SOURCE_LINES = {"library.mc": {"main": {2: 7, 4: 8, 6: 9, 7: 10}}}
 
 if __name__ == "__main__":
     rt.run_script(main)

@@ -30,5 +30,7 @@ def model(hours: list[Float], cells: list[Float]) -> tuple[Float, Float, Float, 
     return rate, capacity, first, noise
 
 
-# Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"logistic.dppl": {16: 6, 17: 6, 24: 9, 25: 10, 26: 11, 27: 12, 28: 14, 29: 13}}
+# Where the lines of each function come from, for the messages of errors.
+_SOURCE_LINES = {
+    "logistic.dppl": {"growth": {3: 6, 4: 6}, "model": {3: 9, 4: 10, 5: 11, 6: 12, 7: 14, 8: 13}}
+}

@@ -71,9 +71,15 @@ def main() -> tuple[int, bool, Float, list[Float], list[int]]:
     )
 
 
-# Where each line above comes from, for the messages of errors.
+# Where the lines of each function come from, for the messages of errors.
 _SOURCE_LINES = {
-    "loops.dppl": {14: 4, 26: 7, 34: 8, 52: 14, 64: 17, 66: 18, 67: 18, 68: 18, 69: 18, 70: 18}
+    "loops.dppl": {
+        "gcd": {4: 4},
+        "even": {8: 7},
+        "odd": {5: 8},
+        "norms": {6: 14},
+        "main": {8: 17, 10: 18, 11: 18, 12: 18, 13: 18, 14: 18},
+    }
 }
 
 if __name__ == "__main__":

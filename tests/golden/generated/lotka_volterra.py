@@ -30,5 +30,5 @@ def grid(first: Float, gap: Float, count: int) -> list[Float]:
     return [first + gap * float(i) for i in rt.indices(count)]
 
 
-# Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"lotka_volterra.dppl": {30: 14}}
+# Where the lines of each function come from, for the messages of errors.
+_SOURCE_LINES = {"lotka_volterra.dppl": {"grid": {6: 14}}}

@@ -42,8 +42,8 @@ def main() -> tuple[Float, Float]:
     return held(), x
 
 
-# Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"names.dppl": {26: 6, 36: 9, 42: 13}}
+# Where the lines of each function come from, for the messages of errors.
+_SOURCE_LINES = {"names.dppl": {"_final": {3: 6}, "main": {2: 9, 8: 13}}}
 
 if __name__ == "__main__":
     rt.run_script(main)

@@ -23,5 +23,5 @@ def positions(friction: Callable[[Float], Float], times: list[Float]) -> list[Fl
     return [x for x, _ in rt.ode_trace(rt.RK4(step_size=0.25), motion, (2.0, 0.0), times)]
 
 
-# Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"oscillator.dppl": {21: 5, 23: 6}}
+# Where the lines of each function come from, for the messages of errors.
+_SOURCE_LINES = {"oscillator.dppl": {"positions": {9: 5, 11: 6}}}

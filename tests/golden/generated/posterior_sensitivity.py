@@ -60,10 +60,12 @@ def main() -> rt.Distribution:
     return rt.infer(model, rt.Importance(particles=1000))
 
 
-# Where each line above comes from, for the messages of errors.
+# Where the lines of each function come from, for the messages of errors.
 _SOURCE_LINES = {
-    "lotka_volterra.dppl": {32: 14},
-    "posterior_sensitivity.dppl": {42: 10, 49: 14, 50: 15, 51: 17, 52: 16, 54: 19, 55: 20, 60: 23},
+    "lotka_volterra.dppl": {"grid": {6: 14}},
+    "posterior_sensitivity.dppl": {
+        "preyAt": {3: 10}, "model": {3: 14, 4: 15, 5: 17, 6: 16, 8: 19, 9: 20}, "main": {2: 23}
+    },
 }
 
 if __name__ == "__main__":

@@ -46,9 +46,11 @@ def model(
     return birth, hunting, death, feeding, prey0, predators0, preyNoise, predatorNoise
 
 
-# Where each line above comes from, for the messages of errors.
+# Where the lines of each function come from, for the messages of errors.
 _SOURCE_LINES = {
     "predator_prey.dppl": {
-        29: 9, 30: 10, 31: 11, 32: 12, 33: 13, 34: 14, 35: 15, 36: 16, 42: 19, 44: 22, 45: 23
+        "model": {
+            7: 9, 8: 10, 9: 11, 10: 12, 11: 13, 12: 14, 13: 15, 14: 16, 20: 19, 22: 22, 23: 23
+        }
     }
 }

@@ -27,8 +27,8 @@ def main() -> rt.Distribution:
     return rt.infer(model, rt.Importance(particles=200))
 
 
-# Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"random_ode.dppl": {15: 6, 19: 8, 21: 9, 22: 10, 27: 13}}
+# Where the lines of each function come from, for the messages of errors.
+_SOURCE_LINES = {"random_ode.dppl": {"model": {3: 6, 7: 8, 9: 9, 10: 10}, "main": {2: 13}}}
 
 if __name__ == "__main__":
     rt.run_script(main)

@@ -32,8 +32,8 @@ def main() -> rt.Distribution:
     return rt.infer(model, rt.Importance(particles=20000))
 
 
-# Where each line above comes from, for the messages of errors.
-_SOURCE_LINES = {"regression.dppl": {24: 10, 25: 11, 26: 11, 32: 15}}
+# Where the lines of each function come from, for the messages of errors.
+_SOURCE_LINES = {"regression.dppl": {"model": {3: 10, 4: 11, 5: 11}, "main": {2: 15}}}
 
 if __name__ == "__main__":
     rt.run_script(main)

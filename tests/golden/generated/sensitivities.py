@@ -88,10 +88,15 @@ def main() -> rt.Record:
     )
 
 
-# Where each line above comes from, for the messages of errors.
+# Where the lines of each function come from, for the messages of errors.
 _SOURCE_LINES = {
-    "lotka_volterra.dppl": {30: 14},
-    "sensitivities.dppl": {36: 5, 45: 9, 46: 9, 47: 9, 65: 14, 67: 15, 69: 17, 86: 24, 87: 24},
+    "lotka_volterra.dppl": {"grid": {6: 14}},
+    "sensitivities.dppl": {
+        "_times": {3: 5},
+        "outside": {6: 9, 7: 9, 8: 9},
+        "inside": {12: 14, 14: 15, 16: 17},
+        "main": {3: 24, 4: 24},
+    },
 }
 
 if __name__ == "__main__":

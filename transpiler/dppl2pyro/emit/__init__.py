@@ -2,6 +2,8 @@
 
 import ast
 import os
+import re
+from bisect import bisect_right
 from pathlib import Path
 
 from dppl2pyro.emit.statements import Printer
@@ -9,14 +11,17 @@ from dppl2pyro.lower import py
 from dppl2pyro.lower.module import Lowered
 from dppl2pyro.syntax.source import Source
 
+_DEFINITION = re.compile(r"def ([^(]+)\(|(\S+) = lambda\b")
+
 
 def emit(lowered: Lowered, main_source: Source) -> str:
     printer = Printer()
     printer.docstring(lowered.docstring, 0)
     printer.lines += _imports([*lowered.body, *lowered.script])
+    head = len(printer.lines)
     printer.block(lowered.body, 0, follows_imports=True)
-    table = _line_table(printer.origins, main_source)
-    note = py.Comment("Where each line above comes from, for the messages of errors.")
+    table = _line_table(printer.origins, _functions(printer.lines, head), main_source)
+    note = py.Comment("Where the lines of each function come from, for the messages of errors.")
     printer.block([*([note, table] if table else []), py.Blank(), *lowered.script], 0, gap=2)
     return "\n".join(printer.lines).rstrip("\n") + "\n"
 
@@ -42,22 +47,40 @@ def _imports(body: list[ast.stmt]) -> list[str]:
     return [line for section in lines if section for line in ["", *section]]
 
 
-def _line_table(origins: dict[int, tuple[Source, int]], main_source: Source) -> ast.stmt | None:
-    """File names are relative to the main file, so that the output does not depend on its place."""
-    folder = Path(main_source.name).parent
-    files: dict[Source, dict[int, int]] = {}
+def _functions(lines: list[str], head: int) -> dict[int, str]:
+    """The top-level functions by their first lines, which for Python are their decorators'."""
+    found = {}
+    for index in range(head, len(lines)):
+        if match := _DEFINITION.match(lines[index]):
+            while lines[index - 1].startswith("@"):
+                index -= 1
+            found[index + 1] = match[1] or match[2]
+    return found
+
+
+def _line_table(
+    origins: dict[int, tuple[Source, int]], functions: dict[int, str], main_source: Source
+) -> ast.stmt | None:
+    """Lines count from the start of their function, so that edits around it do not shift them."""
+    if not (origins and functions):
+        return None
+    starts = list(functions)
+    files: dict[str, dict[str, dict[int, int]]] = {}
     for python_line, (source, line) in sorted(origins.items()):
-        files.setdefault(source, {})[python_line] = line
-    names: list[ast.expr | None] = [
-        py.constant(
-            Path(s.name).name
-            if s is main_source
-            else Path(os.path.relpath(s.name, folder)).as_posix()
-        )
-        for s in files
-    ]
-    tables: list[ast.expr] = [
-        ast.Dict([py.constant(line) for line in lines], [py.constant(n) for n in lines.values()])
-        for lines in files.values()
-    ]
-    return py.assign(py.name("_SOURCE_LINES"), ast.Dict(names, tables)) if files else None
+        start = starts[max(0, bisect_right(starts, python_line) - 1)]
+        of_file = files.setdefault(file_name(source, main_source), {})
+        of_file.setdefault(functions[start], {})[python_line - start] = line
+    return py.assign(py.name("_SOURCE_LINES"), _literal(files))
+
+
+def file_name(source: Source, main_source: Source) -> str:
+    """Relative to the main file, so that the output does not depend on its place."""
+    if source is main_source:
+        return Path(source.name).name
+    return Path(os.path.relpath(source.name, Path(main_source.name).parent)).as_posix()
+
+
+def _literal(value: dict | str | int) -> ast.expr:
+    if isinstance(value, dict):
+        return ast.Dict([_literal(key) for key in value], [_literal(v) for v in value.values()])
+    return py.constant(value)
