@@ -15,7 +15,7 @@ import pytest
 from distributed import LocalCluster
 
 import dppl2pyro
-from support import quietly
+from support import python, quietly
 
 SOURCE = """
 type Side con Left : Float -> Side con Right : () -> Side
@@ -115,18 +115,73 @@ def test_jobs_with_a_worker_killed(cli, folder, expected):
     assert killed
 
 
+def local_cluster(workers, **scheduler):
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        scheduler_port=0,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", **scheduler},
+    )
+
+
 def test_a_cluster_with_a_worker_killed(cli, folder, expected):
-    options = {
-        "host": "127.0.0.1",
-        "scheduler_port": 0,
-        "dashboard_address": None,
-        "threads_per_worker": 1,
-    }
-    with LocalCluster(
-        n_workers=2, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options
-    ) as cluster:
+    with local_cluster(2) as cluster:
         killed = kill_one_when_busy(
             folder, lambda: [nanny.pid for nanny in cluster.workers.values()]
         )
         assert cli(*SLOW_RUN, "--scheduler", cluster.scheduler_address)[:2] == expected[:2]
     assert killed
+
+
+def test_a_cluster_that_gives_up_is_an_error():
+    with (
+        local_cluster(1, allowed_failures=0) as cluster,
+        cluster.get_client() as client,
+        rt.settings(executor=client.get_executor(pure=False)),
+        pytest.raises(rt.DpplError, match="died, and the cluster gave up"),
+    ):
+        rt.infer(lambda: os._exit(1), rt.Importance(1))
+
+
+DEEP = """
+type List con Nil : () -> List con Cons : (Float, List) -> List
+let chain = lam n. foldl (lam rest. lam x. Cons (x, rest)) (Nil ()) (create n (lam. 1.))
+recursive let total = lam sum. lam list.
+  match list with Cons (x, rest) then total (sum + x) rest else sum
+end
+let there = lam n. let list = chain n in
+  expectation (infer (Importance {particles = 1}) (lam. total 0. list))
+let back = lam n. infer (Importance {particles = 1}) (lam. chain n)
+"""
+ON_SMALL_STACKS = """
+import threading
+from concurrent.futures import ThreadPoolExecutor
+import dppl2pyro, dppl_runtime as rt
+
+def main():
+    m = dppl2pyro.load("deep.dppl")
+    with ThreadPoolExecutor(1) as worker, rt.settings(executor=worker):
+        print(m.there(100_000))
+        link, length = m.back(100_000).samples[0], 0
+        while isinstance(link, m.Cons):
+            link, length = link.value[1], length + 1
+        print(length)
+        nest = ()
+        for _ in range(1_000_000):
+            nest = (nest,)
+        try:
+            rt.infer(lambda: len(nest))
+        except rt.DpplError as error:
+            print("nested too deeply" in str(error))
+
+threading.stack_size(2**20)
+ThreadPoolExecutor(1).submit(main).result()
+"""
+
+
+def test_deep_values_travel_on_small_stacks(folder):
+    (folder / "deep.dppl").write_text(DEEP)
+    done = python("-c", ON_SMALL_STACKS)
+    assert (done.returncode, done.stdout.split()) == (0, ["100000.0", "100000", "True"])

@@ -4,20 +4,16 @@ A task's random stream follows from the seed and its number alone, so the result
 wherever and however often it runs.
 """
 
-import io
 import pickle
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from traceback import walk_stack
-from types import FunctionType
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import torch
 from tqdm import tqdm
@@ -27,6 +23,7 @@ from dppl_runtime.calling.boundary import guarded
 from dppl_runtime.context import apart, changed, context, engine
 from dppl_runtime.errors import DpplError
 from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.shipping import on_large_stack, packed
 
 _REPEATS = 20  # even one batch is part of a session of fitting, in which a kernel is used again
 _one_task_at_a_time = threading.RLock()  # Pyro's handler stack is shared by all threads
@@ -82,7 +79,7 @@ def _on_executor(executor: Executor, tasks: list[Task], seed: int) -> Iterator[O
     futures = []
     try:
         for number, task in enumerate(tasks):
-            payload = shipped.get(task) or shipped.setdefault(task, _packed((task, state)))
+            payload = shipped.get(task) or shipped.setdefault(task, packed((task, state)))
             futures.append(executor.submit(_work, payload, seed, number))
         for future in futures:
             outcome, notes = pickle.loads(future.result())
@@ -91,54 +88,36 @@ def _on_executor(executor: Executor, tasks: list[Task], seed: int) -> Iterator[O
             yield outcome
     except BrokenExecutor as error:
         raise DpplError(f"a worker died, and its executor cannot go on: {error}") from None
+    except Exception as error:
+        if problem := _cluster_problem(error):
+            raise DpplError(problem) from None
+        raise
     finally:
         for future in futures:
             future.cancel()
 
 
+def _cluster_problem(error: Exception) -> str:
+    """Dask's failures are no `BrokenExecutor`. They are known by name, as it is an extra."""
+    names = {kind.__name__ for kind in type(error).__mro__}
+    if "KilledWorker" in names:
+        return (
+            "each worker that ran a part of this inference died, and the cluster gave up; "
+            "see the workers' logs, and whether they have enough memory"
+        )
+    if isinstance(error, CancelledError) or names & {"CommClosedError", "ClosedClientError"}:
+        return "the executor dropped a part of this inference: it was shut down, or is out of reach"
+    return ""
+
+
 def _work(payload: bytes, seed: int, number: int) -> bytes:
+    return on_large_stack(lambda: _run_packed(payload, seed, number))
+
+
+def _run_packed(payload: bytes, seed: int, number: int) -> bytes:
     with _one_task_at_a_time, warnings.catch_warnings(record=True) as caught:
         task, state = pickle.loads(payload)
         with changed(**state, is_worker=True), guarded(state["inside"]):
             outcome = task.run(seed, number)
         notes = [str(note.message) for note in caught if note.category is errors.DpplWarning]
-        return _packed((outcome, notes))
-
-
-class _Pickler(cloudpickle.Pickler):
-    """Sends generated code by value, with its line tables, so that workers need no model file."""
-
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
-        self.by_value: list[Any] = []
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, FunctionType | type):
-            module = sys.modules.get(value.__module__)
-            is_known = value.__module__ in cloudpickle.list_registry_pickle_by_value()
-            if module and errors.LINE_TABLE in vars(module) and not is_known:
-                cloudpickle.register_pickle_by_value(module)
-                self.by_value.append(module)
-        if isinstance(value, FunctionType) and errors.LINE_TABLE in value.__globals__:
-            kept = {name: value.__globals__[name] for name in ("__name__", errors.LINE_TABLE)}
-            self.globals_ref.setdefault(id(value.__globals__), kept)  # though no code names them
-        return super().reducer_override(value)
-
-
-def _packed(value: Any) -> bytes:
-    file = io.BytesIO()
-    pickler, limit = _Pickler(file), sys.getrecursionlimit()
-    sys.setrecursionlimit(_depth() + 10_000)  # pickling recurses on the C stack
-    try:
-        pickler.dump(value)
-    except (pickle.PicklingError, TypeError, RecursionError) as error:
-        raise DpplError(f"this cannot be sent between processes: {error}") from None
-    finally:
-        sys.setrecursionlimit(limit)
-        for module in pickler.by_value:
-            cloudpickle.unregister_pickle_by_value(module)
-    return file.getvalue()
-
-
-def _depth() -> int:
-    return sum(1 for _ in walk_stack(sys._getframe()))
+        return packed((outcome, notes))
