@@ -1,19 +1,149 @@
 """Running a program for a person at a terminal: `python model.py`, and `dppl2pyro run`."""
 
 import os
+import secrets
 import sys
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Any, get_args
+
+import pyro
 
 from dppl_runtime.calling.boundary import guarded
-from dppl_runtime.context import changed, context
+from dppl_runtime.calling.hints import is_function
+from dppl_runtime.context import Settings, changed, context, engine
+from dppl_runtime.data.binding import Data, bind
+from dppl_runtime.data.fits import Form
 from dppl_runtime.errors import DpplError, DpplWarning
+from dppl_runtime.inference import methods
 from dppl_runtime.inference.infer import infer
+from dppl_runtime.inference.workers import dask_cluster, local_processes
+from dppl_runtime.results import plots, storage
 from dppl_runtime.results.posterior import Posterior
+from dppl_runtime.results.queries import empirical
+from dppl_runtime.results.summary import cppl_lines
+from dppl_runtime.utest import TestReport
 from dppl_runtime.values.nests import flatten
-from dppl_runtime.values.text import show
+from dppl_runtime.values.text import show, text
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """What `dppl2pyro run` asks for. Most fields are its flags, which the manual describes."""
+
+    entry: str | None = None  # an attribute of the module; None to run nothing
+    parameters: Sequence[str] | None = None  # by their names in the source; None for a value
+    is_random: bool = False
+    draws: Mapping[str, tuple[str, Form]] = field(default_factory=dict)  # see `bind`
+
+    files: Sequence[tuple[str, Sequence[str]]] = ()  # each with the sheets that are chosen of it
+    given: Mapping[str, str] = field(default_factory=dict)
+    encoding: str | None = None
+    decimal: str | None = None
+
+    method: str | None = None
+    counts: Mapping[str, int] = field(default_factory=dict)  # the method's options
+    sweeps: int = 1
+    seed: int | None = None
+    engine: str | None = None
+    test: bool = False
+    argv: Sequence[str] = ("model",)
+    jobs: int | None = None
+    scheduler: str | None = None
+
+    format: str = "table"
+    out: str | None = None
+    plot: str | None = None
+
+
+class OptionError(Exception):
+    """The options ask for something impossible. Nothing has been run."""
+
+
+def run_program(load: Callable[[], ModuleType], options: Options) -> int:
+    """Run a generated module as the options say, print the result, and give the exit status."""
+    try:
+        engine()
+        method = getattr(methods, options.method)(**options.counts) if options.method else None
+        if options.out:
+            storage.check_destination(options.out)
+        if options.plot:
+            plots.check_destination(options.plot)
+    except DpplError as error:
+        raise OptionError(error) from None
+    return reported(lambda: _run(_program(load(), options), method, options))
+
+
+def _program(module: ModuleType, options: Options) -> Callable[[], Any]:
+    entry = options.entry
+    if entry is None:
+        return tuple
+    if options.parameters is None:
+        return lambda: getattr(module, entry)
+    function = getattr(module, entry)
+    *hints, result = function.__annotations__.values()
+    data = Data(options.files, options.given, options.encoding, options.decimal)
+    values = bind(dict(zip(options.parameters, hints)), data, options.draws)
+    returns_model = is_function(result) and get_args(result)[0] in ([Any], [tuple[()]])
+
+    def model() -> Any:
+        return text(function(*values)) if result is str else function(*values)
+
+    def program() -> Any:
+        if not (options.is_random or returns_model):
+            return function(*values)
+        with guarded():
+            return infer(model if options.is_random else function(*values))
+
+    return program
+
+
+def _run(program: Callable[[], Any], method: Any, options: Options) -> int:
+    pyro.set_rng_seed(secrets.randbits(32) if options.seed is None else options.seed)
+    tests = TestReport() if options.test else None
+    with _workers(options) as executor:
+        settings = Settings(
+            engine=options.engine, method=method, executor=executor, argv=options.argv, tests=tests
+        )
+        try:
+            with changed(settings=settings):
+                for _ in range(options.sweeps):
+                    _present(program(), options)
+        finally:
+            if tests:
+                sys.stdout.flush()
+                print(tests, file=sys.stderr)
+    if method and not settings.asked:
+        print(
+            "warning: the options for inference had no effect: they apply to a program "
+            "that is itself the model, and to an `infer` without a method",
+            file=sys.stderr,
+        )
+    return 1 if tests and tests.failures else 0
+
+
+def _workers(options: Options) -> AbstractContextManager[Any]:
+    if options.scheduler:
+        return dask_cluster(options.scheduler)
+    return local_processes(options.jobs) if options.jobs and options.jobs > 1 else nullcontext()
+
+
+def _present(result: Any, options: Options) -> None:
+    is_posterior = isinstance(result, Posterior)
+    if is_posterior and options.format == "cppl":
+        sys.stdout.writelines(cppl_lines(result))
+    else:
+        print_result(result)
+    with guarded():
+        if options.out or options.plot:
+            posterior = result if is_posterior else empirical([(0.0, result)])
+        if options.out:
+            posterior.save(options.out)
+        if options.plot:
+            posterior.plot(options.plot)
 
 
 def run_script(main: Callable[[], Any], is_model: bool = False) -> None:

@@ -1,5 +1,6 @@
 """`utest`, which runs only under `dppl2pyro run --test`."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,6 +20,16 @@ from dppl_runtime.values.text import show
 class TestReport:
     passed: int = 0
     failures: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        """The first failure of each place, and the totals."""
+        places = Counter(failure.partition("\n")[0] for failure in self.failures)
+        firsts = {failure.partition("\n")[0]: failure for failure in reversed(self.failures)}
+        lines = [
+            firsts[place] + (f"\n  and {count - 1} more times" if count > 1 else "")
+            for place, count in places.items()
+        ]
+        return "\n".join([*lines, f"utests: {self.passed} passed, {len(self.failures)} failed"])
 
 
 def testing() -> bool:

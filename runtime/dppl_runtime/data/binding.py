@@ -1,244 +1,130 @@
-"""Values for a function's parameters, from a data file and from `--set`, checked by their types."""
+"""Values for a function's parameters, from data files and from `--set`, checked by their types."""
 
 import difflib
-import json
-import math
-import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, get_args, get_origin
+from typing import Any
 
-from dppl_runtime.calling.hints import Float, Number, RecordHint, describe
-from dppl_runtime.data.numbers import decimal_marks, read_number
-from dppl_runtime.data.tables import Table, folded, read_table, read_text
+from dppl_runtime.calling.hints import describe
+from dppl_runtime.data import workbooks
+from dppl_runtime.data.columns import Columns, check_fits_a_table, columns_of
+from dppl_runtime.data.dates import in_days
+from dppl_runtime.data.fits import Form, load_fit
+from dppl_runtime.data.objects import Keys, from_flag
+from dppl_runtime.data.tables import folded, mentions, read_table, read_text, table_of
 from dppl_runtime.errors import DpplError, warn
-from dppl_runtime.values.nests import Record
-
-_TRUTH = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
-_MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "-", "?")
-_ABSENT = object()
 
 
 @dataclass(frozen=True)
-class DataFile:
-    path: Path
+class Data:
+    files: Sequence[tuple[str, Sequence[str]]] = ()  # each with the sheets that are chosen of it
+    given: Mapping[str, str] = field(default_factory=dict)
     encoding: str | None = None
     decimal: str | None = None
 
 
-def bind(parameters: dict[str, Any], data: DataFile | None, given: dict[str, str]) -> list[Any]:
-    """An argument for each parameter, which comes with its type hint."""
-    for name in given.keys() - parameters.keys():
+@dataclass(frozen=True, eq=False)
+class _Source:
+    file: str
+    title: str  # of the sheet, or the file's name without its ending
+    content: Columns | Keys
+
+
+def bind(
+    parameters: dict[str, Any], data: Data, draws: Mapping[str, tuple[str, Form]]
+) -> list[Any]:
+    """An argument for each parameter, which comes with its type hint.
+
+    `draws` has the parameters that are distributions, with the type of their values.
+    """
+    for name in data.given.keys() - parameters.keys():
         known = ", ".join(f"`{parameter}`" for parameter in parameters) or "none"
         raise DpplError(f"--set {name}: there is no such parameter; the function has {known}")
-    wanted = {name: hint for name, hint in parameters.items() if name not in given}
-    lookup, offered = _open(data, wanted) if data else (lambda name, hint: _ABSENT, [])
-    arguments = []
-    for name, hint in parameters.items():
-        value = _from_flag(name, given[name], hint) if name in given else lookup(name, hint)
-        if value is _ABSENT:
-            raise _not_found(name, hint, data, offered)
-        arguments.append(value)
-    return arguments
-
-
-def _not_found(name: str, hint: Any, data: DataFile | None, offered: list[str]) -> DpplError:
-    what = f"the parameter `{name} : {describe(hint)}`"
-    if data is None:
-        return DpplError(f"{what} has no value; give `--data FILE` or `--set {name}=VALUE`")
-    near = difflib.get_close_matches(name, offered, 1)
-    listed = ", ".join(f"`{word}`" for word in offered[:12] if word) or "nothing"
-    advice = f"did you mean `{near[0]}`?" if near else f"add it, or give `--set {name}=VALUE`"
-    return DpplError(f"{data.path} has nothing for {what}, only {listed}; {advice}")
-
-
-def _open(data: DataFile, wanted: dict[str, Any]) -> tuple[Callable[[str, Any], Any], list[str]]:
-    names = [*wanted, *(label for hint in wanted.values() for label in _labels(hint))]
-    text, guessed = read_text(data.path, data.encoding, names)
-    if data.path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
-        document = _parse_json(text, str(data.path))
-        if not isinstance(document, dict):
-            raise DpplError(f"{data.path} has to hold one object, with a key for each parameter")
-
-        def lookup(name: str, hint: Any) -> Any:
-            key = _key_for(name, document, list(wanted), str(data.path))
-            if key is None and isinstance(hint, RecordHint):  # one record for the whole file
-                return _from_json(document, hint, str(data.path))
-            return (
-                _ABSENT if key is None else _from_json(document[key], hint, f"{data.path}, `{key}`")
-            )
-
-        return lookup, list(document)
-    table = read_table(text, str(data.path), names)
-    return _Columns(table, names, data.decimal, guessed).value_for, table.header[1]
-
-
-def _labels(hint: Any) -> list[str]:
-    hint = get_args(hint)[0] if get_origin(hint) is list else hint
-    return list(hint.fields) if isinstance(hint, RecordHint) else []
-
-
-# JSON
-
-
-def _parse_json(text: str, name: str) -> Any:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        seen: dict[str, Any] = {}
-        for key, value in pairs:
-            if seen.setdefault(key, value) is not value:
-                raise DpplError(f"{name}: the key `{key}` is given twice")
-        return seen
-
-    try:
-        return json.loads(text, object_pairs_hook=unique)
-    except json.JSONDecodeError as error:
-        raise DpplError(f"{name}, row {error.lineno}, column {error.colno}: {error.msg}") from None
-    except (RecursionError, ValueError) as error:
-        raise DpplError(f"{name}: {error}") from None
-
-
-def _key_for(name: str, document: dict[str, Any], rivals: list[str], where: str) -> str | None:
-    if name in document:
-        return name
-    found = [key for key in document if folded(key) == folded(name) and key not in rivals]
-    if len(found) > 1:
-        raise DpplError(f"{where}: `{name}` could be `{found[0]}` or `{found[1]}`")
-    return found[0] if found else None
-
-
-def _from_flag(name: str, text: str, hint: Any) -> Any:
-    if hint is str:
-        return text
-    if get_origin(hint) not in (list, tuple) and not isinstance(hint, RecordHint):
-        return _scalar(text.strip(), hint, ["."], f"--set {name}")
-    text = text.strip().replace("(", "[").replace(")", "]") if '"' not in text else text.strip()
-    text = re.sub(r"(?<=[0-9])\.(?![0-9])", ".0", text) if '"' not in text else text
-    document = _parse_json(text if text.startswith(("[", "{")) else f"[{text}]", f"--set {name}")
-    return _from_json(document, hint, f"--set {name}")
-
-
-def _from_json(value: Any, hint: Any, where: str) -> Any:
-    origin, inside = get_origin(hint), get_args(hint)
-    if isinstance(value, dict) and origin is tuple:  # Stan writes a tuple with the keys 1, 2, …
-        value = [value.get(str(index + 1)) for index in range(len(value))]
-    if isinstance(value, list) and (hint is Any or origin is list or origin is tuple):
-        hints = inside if origin is tuple else [inside[0] if inside else Any] * len(value)
-        if len(hints) == len(value):
-            items = [
-                _from_json(v, h, f"{where}[{i}]") for i, (v, h) in enumerate(zip(value, hints))
-            ]
-            return tuple(items) if origin is tuple else items
-    elif isinstance(value, list) and isinstance(hint, RecordHint):
-        if all(label.isdigit() and int(label) < len(value) for label in hint.fields):
-            hints = [hint.fields.get(str(index), Any) for index in range(len(value))]
-            return _from_json(value, tuple[tuple(hints)], where)  # type: ignore[misc]
-    elif isinstance(value, dict) and (hint is Any or isinstance(hint, RecordHint)):
-        fields = hint.fields if isinstance(hint, RecordHint) else dict.fromkeys(value, Any)
-        keys = {label: _key_for(label, value, list(fields), where) for label in fields}
-        if None not in keys.values():
-            return Record(
-                **{
-                    k: _from_json(value[key], fields[k], f"{where}.{key}")
-                    for k, key in keys.items()
-                }
-            )
-    elif isinstance(value, str) and hint in (str, Any):
-        return value
-    elif (
-        value is None
-        or isinstance(value, str | int | float)
-        and hint in (Float, Number, int, bool, Any)
-    ):
-        text = "" if value is None else value if isinstance(value, str) else json.dumps(value)
-        return _scalar(text.strip(), hint, [".", ","] if "," in text else ["."], where)
-    raise DpplError(f"{where}: expected {describe(hint)}, but found {json.dumps(value)[:40]}")
-
-
-# Tables
-
-
-def _scalar(text: str, hint: Any, marks: list[str], where: str) -> Any:
-    if hint is str:
-        return text
-    if text.lower() in _MISSING:
-        raise DpplError(f"{where}: the value is missing" + (f" (`{text}`)" if text else ""))
-    if hint is bool or hint is Any and text.lower() in ("true", "false"):
-        if text.lower() not in _TRUTH:
-            raise DpplError(f"{where}: `{text[:40]}` is neither true nor false")
-        return _TRUTH[text.lower()]
-    if hint not in (Float, Number, int, Any):
-        raise DpplError(f"{where}: {describe(hint)} cannot be read from text")
-    readings = {number for mark in marks if (number := read_number(text, mark))}
-    if len(readings) > 1:
+    for name in draws.keys() - data.given.keys():
         raise DpplError(
-            f"{where}: `{text}` could be {' or '.join(sorted(readings))}; "
-            "say which with `--decimal .` or `--decimal ,`"
+            f"the parameter `{name}` is a distribution; give a posterior that `--out` has saved, "
+            f"as `--set {name}=FILE`"
         )
-    if not readings and hint is Any:
-        return text
-    if not readings:
-        raise DpplError(f"{where}: `{text[:40]}` is not a number")
-    number = readings.pop()
-    if math.isinf(float(number)) and "inf" not in number.lower():
-        raise DpplError(f"{where}: `{text[:40]}` is too large")
-    if hint is not int:
-        return float(number)
-    if not float(number).is_integer():
-        raise DpplError(f"{where}: `{text}` is not a whole number")
-    return int(number) if number.lstrip("+-").isdigit() else int(float(number))
+    wanted = {name: hint for name, hint in parameters.items() if name not in data.given}
+    sources = [source for file in data.files for source in _open(*file, data, wanted)]
+    arguments, used = [], set()
+    for name, hint in parameters.items():
+        if name in draws:
+            arguments.append(load_fit(name, data.given[name], draws[name]))
+        elif name in data.given:
+            arguments.append(from_flag(name, data.given[name], hint))
+        else:
+            holders = _holders(name, hint, sources)
+            arguments.append(_agreed(name, hint, holders))
+            used.update(holders)
+    for source in filter(used.__contains__, sources):
+        source.content.finish()
+    for file, _ in data.files if len(data.files) > 1 else ():
+        if all(source.file != file for source in used):
+            warn(f"no parameter is taken from {file}")
+    return in_days(arguments)
 
 
-class _Columns:
-    def __init__(self, table: Table, names: list[str], decimal: str | None, guessed: str) -> None:
-        self.table, self.names, self.guessed = table, names, guessed
-        cells = (cell for _, row in table.rows for cell in row)
-        self.marks = [decimal] if decimal else decimal_marks(cells, table.delimiter)
+def _open(file: str, sheets: Sequence[str], data: Data, wanted: dict[str, Any]) -> list[_Source]:
+    path = Path(file)
+    names = [*wanted, *(column for item in wanted.items() for column in columns_of(*item))]
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise DpplError(f"cannot read {path}: {error.strerror}") from None
+    if workbooks.is_workbook(raw):
+        found = workbooks.read_sheets(raw, path, sheets)
+        titles = [title for title, rows in found.items() if mentions(rows, names)]
+        titles = titles or [title for title, rows in found.items() if rows]
+        if not titles:
+            raise DpplError(f"{path} is empty")
+        tables = {t: table_of(found[t], f"{path}, sheet `{t}`", "", names) for t in titles}
+        return [_Source(file, t, Columns(tables[t], wanted, data.decimal, "")) for t in titles]
+    if sheets:
+        raise DpplError(f"--sheet {sheets[0]}: {path} is no Excel workbook")
+    text, guessed = read_text(raw, path, data.encoding, names)
+    if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+        return [_Source(file, path.stem, Keys(text, str(path), list(wanted)))]
+    table = read_table(text, str(path), names)
+    return [_Source(file, path.stem, Columns(table, wanted, data.decimal, guessed))]
 
-    def value_for(self, name: str, hint: Any) -> Any:
-        column, is_sequence = self.table.column_for(name, self.names), get_origin(hint) is list
-        element = get_args(hint)[0] if is_sequence else hint
-        if isinstance(element, RecordHint):  # a record for each row, or one record of columns
-            hints = {k: list[v] if is_sequence else v for k, v in element.fields.items()}  # type: ignore[valid-type]
-            fields = {label: self.value_for(label, part) for label, part in hints.items()}
-            for label in (label for label, value in fields.items() if value is _ABSENT):
-                raise DpplError(f"{self.table.name} has no column `{label}` for `{name}`")
-            rows = (
-                [Record(**dict(zip(fields, row))) for row in zip(*fields.values())]
-                if is_sequence
-                else []
-            )
-            return rows if is_sequence else Record(**fields)
-        if get_origin(element) in (list, tuple):
+
+def _holders(name: str, hint: Any, sources: list[_Source]) -> list[_Source]:
+    """Of those that have the parameter, a file or sheet that is named after it wins."""
+    holders = [source for source in sources if not source.content.lacks(name, hint)]
+    if not holders:
+        raise _not_found(name, hint, [source.content for source in sources])
+    return [source for source in holders if folded(source.title) == folded(name)] or holders
+
+
+def _agreed(name: str, hint: Any, holders: list[_Source]) -> Any:
+    first, *others = holders
+    value = first.content.value_for(name, hint)
+    for other in others:
+        if other.content.value_for(name, hint) != value:
+            choice = "choose a sheet with `--sheet`, " if first.file == other.file else ""
             raise DpplError(
-                f"`{name} : {describe(hint)}` cannot come from a table: take each column as a "
-                "parameter of its own, use records, or give the data as JSON"
+                f"`{name}` could come from {first.content.name} or from {other.content.name}, "
+                f"which differ; {choice}rename it in one, or name the right one `{name}`"
             )
-        if column is None:
-            return _ABSENT
-        if not self.table.rows:
-            raise DpplError(f"{self.table.name} has no rows below its header")
-        cells = [(line, row[column] if column < len(row) else "") for line, row in self.table.rows]
-        if is_sequence or hint is Any:
-            return [self._cell(line, column, text, element) for line, text in cells]
-        (line, text), *others = [cell for cell in cells if cell[1]] or cells[:1]
-        value = self._cell(line, column, text, hint)
-        for line, text in others:
-            if self._cell(line, column, text, hint) != value:
-                raise DpplError(
-                    f"{self._where(line, column)}: `{name}` is one {describe(hint)}, but its "
-                    "column holds several"
-                )
-        return value
+    return value
 
-    def _where(self, line: int, column: int) -> str:
-        return (
-            f"{self.table.name}, row {line}, column {column + 1} (`{self.table.header[1][column]}`)"
-        )
 
-    def _cell(self, line: int, column: int, text: str, hint: Any) -> Any:
-        value = _scalar(text, hint, self.marks, self._where(line, column))
-        if self.guessed and isinstance(value, str) and not value.isascii():
-            warn(f"{self.table.name} is not UTF-8, and is read as {self.guessed}; see `--encoding`")
-            self.guessed = ""
-        return value
+def _not_found(name: str, hint: Any, contents: list[Columns | Keys]) -> DpplError:
+    what = f"the parameter `{name} : {describe(hint)}`"
+    if not contents:
+        return DpplError(f"{what} has no value; give `--data FILE` or `--set {name}=VALUE`")
+    if all(isinstance(content, Columns) for content in contents):
+        check_fits_a_table(name, hint)
+    nearest = min(contents, key=lambda content: len(content.lacks(name, hint)))
+    lacking = nearest.lacks(name, hint)[0]
+    if lacking != name:  # the fields of a record have to be together
+        contents, what = [nearest], f"the field `{lacking}` of `{name}`"
+    offered = list(dict.fromkeys(word for content in contents for word in content.offered if word))
+    near = difflib.get_close_matches(lacking, offered, 1)
+    listed = ", ".join(f"`{word}`" for word in offered[:12]) or "nothing"
+    advice = f"did you mean `{near[0]}`?" if near else f"add it, or give `--set {name}=VALUE`"
+    places = " and ".join(content.name for content in contents)
+    verb = "have" if len(contents) > 1 else "has"
+    return DpplError(f"{places} {verb} nothing for {what}, only {listed}; {advice}")

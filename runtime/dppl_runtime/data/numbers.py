@@ -41,4 +41,4 @@ def decimal_marks(cells: Iterable[str], delimiter: str) -> list[str]:
         return [max(votes, key=votes.__getitem__)]  # a cell with the other mark is then an error
     if has_comma:
         return [","] if delimiter == ";" else [".", ","]
-    return [".", ","] if delimiter == ";" else ["."]
+    return [".", ","] if delimiter in (";", "") else ["."]  # a sheet has no delimiter

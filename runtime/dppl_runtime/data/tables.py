@@ -5,7 +5,9 @@ import csv
 import io
 import re
 import unicodedata
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from dppl_runtime.errors import DpplError
@@ -24,12 +26,16 @@ _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 Row = tuple[int, list[str]]  # a line number, and the cells without surrounding space
 
 
+class Stored(str):
+    """A cell that a workbook holds as a number. Its decimal mark is a point, whatever text has."""
+
+
 @dataclass(frozen=True)
 class Table:
     name: str
-    delimiter: str
+    delimiter: str  # empty for a sheet
     header: Row
-    rows: list[Row]
+    rows: list[Row]  # with the empty ones that may stand for missing values
 
     def column_for(self, wanted: str, rivals: list[str]) -> int | None:
         """An exact match wins; otherwise case, spaces and underscores do not count."""
@@ -49,14 +55,8 @@ def folded(name: str) -> str:
     return re.sub(r"[\s_\-\u200b\ufeff]", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
-def read_text(path: Path, encoding: str | None, wanted: list[str]) -> tuple[str, str]:
+def read_text(data: bytes, path: Path, encoding: str | None, wanted: list[str]) -> tuple[str, str]:
     """The text and, if its encoding had to be guessed, the code page that was taken."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise DpplError(f"cannot read {path}: {error.strerror}") from None
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise DpplError(f"{path} is a spreadsheet or an archive; export it as CSV")
     encoding = encoding or next(
         (name for mark, name in _MARKS.items() if data.startswith(mark)), None
     )
@@ -80,46 +80,73 @@ def read_text(path: Path, encoding: str | None, wanted: list[str]) -> tuple[str,
 
 
 def read_table(text: str, name: str, wanted: list[str]) -> Table:
-    """The header is the first row with the most of the wanted names, under any delimiter."""
-    names, best = {folded(word) for word in wanted}, None
-    for delimiter in _DELIMITERS:
-        for index, (_, cells) in enumerate(_rows(text, delimiter, name, _LINES_ABOVE_HEADER)):
-            score = (len(names & set(map(folded, cells))), sum(map(bool, cells)), -index)
-            if best is None or score > best[0]:
-                best = score, delimiter, index
-    if best is None:
+    text = text.replace("\r\r\n", "\n")  # Python's `csv` on Windows, given a file in text mode
+    delimiter = max(
+        _DELIMITERS, key=lambda mark: _best_header(_rows(text, mark, name, False), wanted)
+    )
+    return table_of(list(_rows(text, delimiter, name, True)), name, delimiter, wanted)
+
+
+def _best_header(rows: Iterable[Row], wanted: list[str]) -> tuple[int, int, int]:
+    """The first row with the most wanted names: how many, its filled cells, and minus its index."""
+    names = {folded(word) for word in wanted}
+    filled = ((index, cells) for index, (_, cells) in enumerate(rows) if any(cells))
+    scores = (
+        (len(names & set(map(folded, cells))), sum(map(bool, cells)), -index)
+        for index, cells in islice(filled, _LINES_ABOVE_HEADER)
+    )
+    return max(scores, default=(0, 0, 0))
+
+
+def mentions(rows: list[Row], wanted: list[str]) -> bool:
+    return _best_header(rows, wanted)[0] > 0
+
+
+def table_of(rows: list[Row], name: str, delimiter: str, wanted: list[str]) -> Table:
+    _, filled, position = _best_header(rows, wanted)
+    if not filled:
         raise DpplError(f"{name} is empty")
-    _, delimiter, index = best
-    header, *rows = _rows(text, delimiter, name, None)[index:]
+    header, *rows = rows[-position:]
     width = max(at + 1 for at, cell in enumerate(header[1]) if cell)
-    for line, cells in rows:
+    for line, cells in rows if delimiter else ():
         if any(cells[len(header[1]) :]) or any(cells[width:]) and delimiter == ",":
             raise DpplError(
                 f"{name}, row {line}, column {max(at + 1 for at, c in enumerate(cells) if c)}: the "
                 f"header has only {width} columns; is `{delimiter}` also used inside a value?"
             )
-    labels = [next(filter(None, cells)) for _, cells in rows]
-    if len(rows) > 1 and folded(labels[-1]) in _TOTALS and labels[-1] not in labels[:-1]:
-        raise DpplError(
-            f"{name}, row {rows[-1][0]}: `{labels[-1]}` looks like a summary of the rows above; "
-            "remove this row, or rename it if it is data"
-        )
-    return Table(name, delimiter, header, rows)
+    labels = [(line, next(filter(None, cells))) for line, cells in rows if any(cells)]
+    if len(labels) > 1:
+        *above, (line, last) = labels
+        if folded(last) in _TOTALS and all(last != label for _, label in above):
+            raise DpplError(
+                f"{name}, row {line}: `{last}` looks like a summary of the rows above; "
+                "remove this row, or rename it if it is data"
+            )
+    return Table(name, delimiter, header, _without_padding(rows, len(header[1])))
 
 
-def _rows(text: str, delimiter: str, name: str, most: int | None) -> list[Row]:
-    reader = csv.reader(
-        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=False
-    )
-    rows: list[Row] = []
+def _without_padding(rows: list[Row], width: int) -> list[Row]:
+    """A blank line is a row only where a row needs no delimiter, and only above other rows.
+
+    Empty rows at the end are what spreadsheets leave behind, but for the `""` that pandas writes.
+    """
+    rows = [row for row in rows if row[1] or width == 1]
+    while rows and not any(rows[-1][1]) and not len(rows[-1][1]) == width == 1:
+        rows.pop()
+    return rows
+
+
+def trimmed(cell: str) -> str:
+    return cell.strip().strip("\u200b\ufeff")
+
+
+def _rows(text: str, delimiter: str, name: str, is_strict: bool) -> Iterator[Row]:
+    """A blank line has no cells."""
+    lines = (line if line.strip(" \n") else "\n" for line in io.StringIO(text, newline=None))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
     try:
         for cells in reader:
-            stripped = [cell.strip().strip("\u200b\ufeff") for cell in cells]
-            if any(stripped):
-                rows.append((reader.line_num, stripped))
-            if len(rows) == most:
-                break
+            yield reader.line_num, [trimmed(cell) for cell in cells]
     except csv.Error as error:
-        if most is None:
+        if is_strict:
             raise DpplError(f"{name}, row {reader.line_num}: {error}") from None
-    return rows

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from typing import Any
 
 from dppl2pyro._version import VERSION
 from dppl2pyro.diagnostics import did_you_mean, listing
@@ -33,6 +34,7 @@ _RUN_EXAMPLES = """\
 examples:
   dppl2pyro run model.dppl --seed 1
   dppl2pyro run model.dppl --entry model --data counts.csv --set noise=0.2 --out fit.json
+  dppl2pyro run model.dppl --entry forecast --set fit=fit.json --set days=30
   dppl2pyro run model.dppl --method NUTS --chains 4 --jobs 2 --plot fit.png
   dppl2pyro run coin.mc --method smc-bpf --format cppl -- 1000"""
 
@@ -88,6 +90,27 @@ def _assignment(text: str) -> tuple[str, str]:
     return name.strip(), value
 
 
+class _InOrder(argparse.Action):
+    """Collects `--data` and `--sheet` in one list, since their order pairs them."""
+
+    def __call__(self, _: Any, arguments: argparse.Namespace, value: Any, flag: Any = None) -> None:
+        arguments.data = [*arguments.data, (flag, value)]
+
+
+def _with_sheets(flags: list[tuple[str, str]]) -> list[tuple[str, list[str]]]:
+    """A sheet belongs to the file before it, or else to the first."""
+    files: list[tuple[str, list[str]]] = [(value, []) for flag, value in flags if flag == "--data"]
+    seen = 0
+    for flag, value in flags:
+        if flag == "--data":
+            seen += 1
+        elif files:
+            files[max(0, seen - 1)][1].append(value)
+        else:
+            raise UsageError("`--sheet` needs a workbook; give it with `--data`")
+    return files
+
+
 def _run_parser() -> argparse.ArgumentParser:
     parser = _parser(
         "run", "Compile a program, run it, and print its value or posterior.", _RUN_EXAMPLES
@@ -106,14 +129,27 @@ def _run_parser() -> argparse.ArgumentParser:
         add(f"--{name}", type=_whole(int(name != "warmup")), metavar="N", help=meaning)
     add = parser.add_argument_group("data").add_argument
     add("--entry", metavar="NAME", help="run this declaration, not the main expression")
-    add("--data", metavar="FILE", help="CSV columns or JSON keys for the entry's parameters")
+    add(
+        "--data",
+        action=_InOrder,
+        default=[],
+        metavar="FILE",
+        help="CSV, Excel or JSON for the entry's parameters; may be repeated",
+    )
+    add(
+        "--sheet",
+        action=_InOrder,
+        dest="data",
+        metavar="NAME",
+        help="read only this sheet of the workbook before it; may be repeated",
+    )
     add(
         "--set",
         type=_assignment,
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="one parameter",
+        help="one parameter; for a Dist, the file of a saved posterior",
     )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the data's decimal mark, if unclear")
     add("--encoding", metavar="NAME", help="the data's encoding, if unclear, such as cp1250")
@@ -134,6 +170,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         end = words.index("--") if "--" in words else len(words)
         arguments = _run_parser().parse_args(words[1:end])
         arguments.program_arguments = words[end + 1 :]
+        arguments.data = _with_sheets(arguments.data)
         return arguments
     if words[:1] == ["check"]:
         parser = _parser(

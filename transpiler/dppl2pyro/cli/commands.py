@@ -31,7 +31,7 @@ def perform(arguments: Namespace) -> int:
     if arguments.command == "run":
         from dppl2pyro.cli.run import run
 
-        return run(compiled, arguments)
+        return run(checked, compiled, arguments)
     if arguments.output in (None, "-"):
         sys.stdout.buffer.write(compiled.python.encode())
         sys.stdout.flush()
@@ -63,14 +63,14 @@ def _print_types(checked: Checked) -> int:
 
 
 def _protect_inputs(arguments: Namespace, checked: Checked) -> None:
-    inputs = [source.name for source in checked.program.comments if not source.is_library]
-    inputs += filter(None, [getattr(arguments, "data", None)])
+    inputs = {s.name: "source" for s in checked.program.comments if not s.is_library}
+    inputs |= {name: "data file" for name, _ in getattr(arguments, "data", ())}
+    inputs |= {value: "posterior" for _, value in getattr(arguments, "set", ())}
     for output in filter(
         None, [getattr(arguments, flag, None) for flag in ("output", "out", "plot")]
     ):
-        for name in inputs:
+        for name, kind in inputs.items():
             if os.path.exists(output) and os.path.exists(name) and os.path.samefile(output, name):
-                kind = "data file" if name == getattr(arguments, "data", None) else "source"
                 raise UsageError(f"writing {output} would overwrite the {kind} {name}")
 
 

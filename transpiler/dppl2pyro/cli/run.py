@@ -1,73 +1,50 @@
-"""`dppl2pyro run`: the one part of the compiler's package that imports the runtime."""
+"""`dppl2pyro run`: from its flags to the options of the runtime's `run_program`."""
 
-import secrets
-import sys
 from argparse import Namespace
-from collections import Counter
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import fields
-from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
-import dppl_runtime as rt
-import pyro
-from dppl_runtime.calling.boundary import guarded
-from dppl_runtime.calling.hints import is_function
-from dppl_runtime.context import Settings, changed, engine
-from dppl_runtime.data.binding import DataFile, bind
-from dppl_runtime.inference.workers import dask_cluster, local_processes
-from dppl_runtime.results import plots, storage
-from dppl_runtime.results.summary import cppl_lines
-from dppl_runtime.script import print_result, reported
-from dppl_runtime.utest import TestReport
-from dppl_runtime.values.text import text
+from dppl_runtime.script import OptionError, Options, run_program
 
+from dppl2pyro.check import Checked
+from dppl2pyro.check import shapes as s
 from dppl2pyro.cli.arguments import COUNTS, UsageError
 from dppl2pyro.compiler import Compiled
 from dppl2pyro.diagnostics import did_you_mean, listing
 from dppl2pyro.lower.module import Entry
+from dppl2pyro.methods import INFERENCE
+from dppl2pyro.syntax import tree as t
 
 
-def run(compiled: Compiled, arguments: Namespace) -> int:
+def run(checked: Checked, compiled: Compiled, arguments: Namespace) -> int:
     entry = _entry(compiled, arguments)
     count, sweeps = _cppl_arguments(arguments, entry)
+    method, counts = _method(arguments, count)
+    options = Options(
+        entry=entry.attribute if entry else None,
+        parameters=entry.parameters if entry else None,
+        is_random=bool(entry and entry.is_random),
+        draws=_draws(checked, arguments.entry, entry) if entry and arguments.entry else {},
+        files=arguments.data,
+        given=dict(arguments.set),
+        encoding=arguments.encoding,
+        decimal=arguments.decimal,
+        method=method,
+        counts=counts,
+        sweeps=sweeps,
+        seed=arguments.seed,
+        engine=arguments.engine,
+        test=arguments.test,
+        argv=[arguments.file, *arguments.program_arguments],
+        jobs=arguments.jobs,
+        scheduler=arguments.scheduler,
+        format=arguments.format,
+        out=arguments.out,
+        plot=arguments.plot,
+    )
     try:
-        engine()
-        method = _method(arguments, count)
-        if arguments.out:
-            storage.check_destination(arguments.out)
-        if arguments.plot:
-            plots.check_destination(arguments.plot)
-    except rt.DpplError as error:
+        return run_program(compiled.module, options)
+    except OptionError as error:
         raise UsageError(error) from None
-
-    def action() -> int:
-        program = _program(compiled, entry, arguments)
-        pyro.set_rng_seed(secrets.randbits(32) if arguments.seed is None else arguments.seed)
-        with ExitStack() as stack:
-            executor = None
-            if arguments.scheduler:
-                executor = stack.enter_context(dask_cluster(arguments.scheduler))
-            elif (arguments.jobs or 1) > 1:
-                executor = stack.enter_context(local_processes(arguments.jobs))
-            report = TestReport() if arguments.test else None
-            argv = [arguments.file, *arguments.program_arguments]
-            settings = Settings(arguments.engine, method, executor, argv, report)
-            stack.enter_context(changed(settings=settings))
-            if report:
-                stack.callback(_print_tests, report)
-            for _ in range(sweeps):
-                _present(program(), arguments)
-        if method and not settings.asked:
-            print(
-                "warning: the options for inference had no effect: they apply to a program "
-                "that is itself the model, and to an `infer` without a method",
-                file=sys.stderr,
-            )
-        return 1 if report and report.failures else 0
-
-    return reported(action)
 
 
 def _entry(compiled: Compiled, arguments: Namespace) -> Entry | None:
@@ -99,78 +76,47 @@ def _cppl_arguments(arguments: Namespace, entry: Entry | None) -> tuple[int | No
     return int(words[0]), int(words[1]) if words[1:] else 1
 
 
-def _method(arguments: Namespace, count: int | None) -> Any:
+def _method(arguments: Namespace, count: int | None) -> tuple[str | None, dict[str, int]]:
     given = {
         name: getattr(arguments, name) for name in COUNTS if getattr(arguments, name) is not None
     }
     if not (given or arguments.method or count is not None):
-        return None
-    kind = getattr(rt, arguments.method or "Importance")
-    known = [field.name for field in fields(kind) if field.name in COUNTS]
-    size = next(name for name in ("iterations", "particles", "samples") if name in known)
+        return None, {}
+    method = arguments.method or "Importance"
+    known = [name for name in INFERENCE[method].fields if name in COUNTS]
+    size = next((name for name in ("iterations", "particles") if name in known), "samples")
     if count is not None:
         given[size] = count
     if "particles" in given and "particles" not in known and size not in given:
-        given[size] = given.pop(
-            "particles"
-        )  # as in cppl, where it counts the samples of any method
+        given[size] = given.pop("particles")  # as in cppl, where it counts any method's samples
     for name in given.keys() - known:
         raise UsageError(
-            f"{kind.__name__} has no `--{name}`; it takes {listing([f'`--{k}`' for k in known])}"
+            f"{method} has no `--{name}`; it takes {listing([f'`--{k}`' for k in known])}"
         )
-    return kind(**given)
+    return method, given
 
 
-def _program(compiled: Compiled, entry: Entry | None, arguments: Namespace) -> Callable[[], Any]:
-    module = compiled.module()
-    if entry is None:
-        return tuple
-    if entry.parameters is None:
-        return lambda: getattr(module, entry.attribute)
-    function = getattr(module, entry.attribute)
-    *hints, result = function.__annotations__.values()
-    data = (
-        DataFile(Path(arguments.data), arguments.encoding, arguments.decimal)
-        if arguments.data
-        else None
-    )
-    values = bind(dict(zip(entry.parameters, hints)), data, dict(arguments.set))
-    returns_model = is_function(result) and get_args(result)[0] in ([Any], [tuple[()]])
-
-    def model() -> Any:
-        return text(function(*values)) if result is str else function(*values)
-
-    def program() -> Any:
-        if not (entry.is_random or returns_model):
-            return function(*values)
-        with guarded():
-            return rt.infer(model if entry.is_random else function(*values))
-
-    return program
+def _draws(checked: Checked, name: str, entry: Entry) -> dict[str, tuple[str, Any]]:
+    """The type of the values of each parameter that is a distribution, which no hint tells."""
+    shapes = [checked.shapes.of[binder] for binder in checked.signatures if binder.name == name]
+    shape = next((shape for shape in shapes[::-1] if s.head_of(shape) == "->"), s.UNIT)
+    found = {}
+    for parameter in entry.parameters or ():
+        own, shape = s.parts_of(shape)
+        if s.head_of(own) == "Dist":
+            (value,) = s.parts_of(own)
+            found[parameter] = s.show(value), _form(value)
+    return found
 
 
-def _present(result: Any, arguments: Namespace) -> None:
-    is_posterior = isinstance(result, rt.Posterior)
-    if is_posterior and arguments.format == "cppl":
-        sys.stdout.writelines(cppl_lines(result))
-    else:
-        print_result(result)
-    with guarded():
-        if arguments.out or arguments.plot:
-            posterior = result if is_posterior else rt.Empirical([(0.0, result)])
-        if arguments.out:
-            posterior.save(arguments.out)
-        if arguments.plot:
-            posterior.plot(arguments.plot)
-
-
-def _print_tests(report: TestReport) -> None:
-    places = Counter(failure.partition("\n")[0] for failure in report.failures)
-    firsts = {failure.partition("\n")[0]: failure for failure in reversed(report.failures)}
-    sys.stdout.flush()
-    for place, count in places.items():
-        print(
-            firsts[place] + (f"\n  and {count - 1} more times" if count > 1 else ""),
-            file=sys.stderr,
-        )
-    print(f"utests: {report.passed} passed, {len(report.failures)} failed", file=sys.stderr)
+def _form(shape: s.Shape) -> Any:
+    """A shape as plain data; `dppl_runtime.data.fits` has the notation."""
+    shape = s.follow(shape)
+    fields: dict[Any, Any] = {label: _form(part) for label, part in s.fields_of(shape).items()}
+    if isinstance(shape, s.Unknown):
+        return {**fields, ...: None} if fields else "number" if shape.numeric else None
+    if isinstance(shape.head, tuple):
+        return fields
+    if isinstance(shape.head, t.TypeDecl):
+        return "variant"
+    return [_form(shape.parts[0])] if shape.head == "[]" else shape.head

@@ -1,0 +1,52 @@
+"""One value from its text, be that a table's cell, a scalar of JSON, or a flag."""
+
+import math
+from typing import Any
+
+from dppl_runtime.calling.hints import Float, Number, describe
+from dppl_runtime.data.dates import ISO, read_moment
+from dppl_runtime.data.numbers import read_number
+from dppl_runtime.errors import DpplError
+
+_TRUTH = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
+_MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "-", "?")
+
+
+def read_cell(text: str, hint: Any, marks: list[str], where: str) -> Any:
+    """This alone decides what a missing value is. `marks` are the possible decimal marks."""
+    if hint is str:
+        return text
+    if text.lower() in _MISSING:
+        raise DpplError(f"{where}: the value is missing" + (f" (`{text}`)" if text else ""))
+    if hint is bool or hint is Any and text.lower() in ("true", "false"):
+        if text.lower() not in _TRUTH:
+            raise DpplError(f"{where}: `{text[:40]}` is neither true nor false")
+        return _TRUTH[text.lower()]
+    if hint not in (Float, Number, int, Any):
+        raise DpplError(f"{where}: {describe(hint)} cannot be read from text")
+    readings = {number for mark in marks if (number := read_number(text, mark))}
+    if len(readings) > 1:
+        raise DpplError(
+            f"{where}: `{text}` could be {' or '.join(sorted(readings))}; "
+            "say which with `--decimal .` or `--decimal ,`"
+        )
+    if not readings and hint is Any:
+        return text
+    if not readings:
+        if text.startswith("="):
+            raise DpplError(
+                f"{where}: `{text[:40]}` is a formula whose value was not saved; "
+                "open the file in a spreadsheet, and save it again"
+            )
+        if hint is not int and (moment := read_moment(text, where)):
+            return moment
+        advice = "; a date needs the type Float" if ISO.fullmatch(text) else ""
+        raise DpplError(f"{where}: `{text[:40]}` is not a number{advice}")
+    number = readings.pop()
+    if math.isinf(float(number)) and "inf" not in number.lower():
+        raise DpplError(f"{where}: `{text[:40]}` is too large")
+    if hint is not int:
+        return float(number)
+    if not float(number).is_integer():
+        raise DpplError(f"{where}: `{text}` is not a whole number")
+    return int(number) if number.lstrip("+-").isdigit() else int(float(number))
