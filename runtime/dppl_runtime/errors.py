@@ -9,6 +9,8 @@ from traceback import walk_stack, walk_tb
 from types import FrameType
 from typing import Any
 
+from dppl_runtime.tracebacks import short_traceback
+
 # A generated module's {source file: {function: {lines below its first: source line}}}. Modules of
 # the first release have {source file: {Python line: source line}}.
 LINE_TABLE = "_SOURCE_LINES"
@@ -23,6 +25,10 @@ class DpplError(Exception):
 
     def __str__(self) -> str:
         return f"{self._where}: {self.args[0]}" if self._where else self.args[0]
+
+    def _render_traceback_(self) -> list[str]:
+        """What IPython shows in place of a traceback."""
+        return short_traceback(self, self._where, LINE_TABLE)
 
 
 class Unbatchable(DpplError):

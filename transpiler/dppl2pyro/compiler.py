@@ -1,10 +1,10 @@
 """The pipeline: text, tree, checked tree, Python `ast`, text."""
 
-import hashlib
-import linecache
 import os
+import re
+import secrets
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -12,7 +12,7 @@ from types import ModuleType
 from dppl2pyro import limits
 from dppl2pyro.check import Checked, check
 from dppl2pyro.diagnostics import CompileWarning, Diagnostic, error_at
-from dppl2pyro.emit import emit
+from dppl2pyro.emit import emit, file_name
 from dppl2pyro.emit.statements import TooDeep
 from dppl2pyro.lower.module import Entry, lower
 from dppl2pyro.syntax.includes import parse_with_includes
@@ -29,15 +29,23 @@ class Compiled:
     name: str
     entries: dict[str, Entry]
     main: Entry | None
+    sources: dict[str, str]  # the texts, by their names in the module's table of lines
 
     def module(self) -> ModuleType:
-        """Import the code. It has no file, but tracebacks and `inspect` can show it."""
-        digest = hashlib.sha256(self.python.encode()).hexdigest()[:8]
-        module = ModuleType(f"{self.name}_{digest}".replace(".", "_"))
-        filename = f"<{module.__name__}.py>"
-        linecache.cache[filename] = (len(self.python), None, self.python.splitlines(True), filename)
-        exec(compile(self.python, filename, "exec"), vars(module))  # noqa: S102
-        return module
+        """Run the code, as a module that nothing else knows of."""
+        from dppl_runtime.modules import Code, from_code
+
+        return from_code(self._new_name(), Code(self.python, self.sources))
+
+    def imported(self, shared: Mapping[str, object] | None = None) -> ModuleType:
+        """Run the code, as a module that stays in `sys.modules`, where `pickle` looks for it."""
+        from dppl_runtime.modules import Code, imported
+
+        return imported(self._new_name(), Code(self.python, self.sources), shared)
+
+    def _new_name(self) -> str:
+        """Two loads of one file are two modules, and in any process that both are sent to."""
+        return re.sub(r"\W", "_", f"{self.name}_{secrets.token_hex(6)}")
 
 
 def check_source(source: Source, include_dirs: Sequence[_Path] = ()) -> Checked:
@@ -56,7 +64,8 @@ def translate(checked: Checked) -> Compiled:
         except TooDeep:
             message = f"branches are nested deeper than the limit of {limits.BLOCK_NESTING}"
             raise error_at(checked.program.span, message, "move some into functions") from None
-    return Compiled(python, Path(source.name).stem, lowered.entries, lowered.main)
+    texts = {file_name(s, source): s.text for s in checked.program.comments if not s.is_library}
+    return Compiled(python, Path(source.name).stem, lowered.entries, lowered.main, texts)
 
 
 def _compile(text: str, name: str, dialect: str | None, include_dirs: Sequence[_Path]) -> Compiled:
@@ -86,4 +95,4 @@ def load(
     path: _Path, *, dialect: str | None = None, include_dirs: Sequence[_Path] = ()
 ) -> ModuleType:
     """Compile a file and import the result. Raises `CompileError`, or `OSError` for the file."""
-    return _compile(read_text(Path(path)), os.fspath(path), dialect, include_dirs).module()
+    return _compile(read_text(Path(path)), os.fspath(path), dialect, include_dirs).imported()

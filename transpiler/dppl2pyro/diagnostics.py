@@ -59,6 +59,10 @@ class CompileError(Exception):
     def __str__(self) -> str:
         return render(self._diagnostics)
 
+    def _render_traceback_(self) -> list[str]:
+        """What IPython shows in place of a traceback."""
+        return render(self._diagnostics, colour=True).split("\n")
+
 
 class CompileWarning(UserWarning):
     """The program compiles, but a part of it is probably not what was meant."""

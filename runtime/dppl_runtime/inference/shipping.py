@@ -6,13 +6,14 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import cloudpickle
 
 from dppl_runtime import errors
 from dppl_runtime.errors import DpplError
+from dppl_runtime.modules import NameWithCode
 
 _Result = TypeVar("_Result")
 
@@ -75,10 +76,12 @@ class _Pickler(cloudpickle.Pickler):
         self.by_value: list[Any] = []
 
     def reducer_override(self, value: Any) -> Any:
+        if type(value) is NameWithCode:  # a class that comes back sets its `__module__` anew
+            return NameWithCode, (str(value),), vars(value)
         if isinstance(value, FunctionType | type):
             module = sys.modules.get(value.__module__)
             is_known = value.__module__ in cloudpickle.list_registry_pickle_by_value()
-            if module and errors.LINE_TABLE in vars(module) and not is_known:
+            if module and _is_generated(module) and not is_known:
                 cloudpickle.register_pickle_by_value(module)
                 self.by_value.append(module)
         if isinstance(value, FunctionType) and errors.LINE_TABLE in value.__globals__:
@@ -86,3 +89,7 @@ class _Pickler(cloudpickle.Pickler):
             kept = {"__name__": names["__name__"], errors.LINE_TABLE: errors.places(names)}
             self.globals_ref.setdefault(id(names), kept)  # though no code names them
         return super().reducer_override(value)
+
+
+def _is_generated(module: ModuleType) -> bool:
+    return errors.LINE_TABLE in vars(module) or type(module.__name__) is NameWithCode

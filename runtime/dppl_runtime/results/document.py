@@ -89,7 +89,11 @@ def _encoded(value: Any, type: Any, depth: int) -> Any:
 
 @cache
 def _constructor(name: str) -> type:
-    return type(name, (LoadedVariant,), {})
+    return type(name, (LoadedVariant,), {"__reduce__": lambda self: (_variant, (name, self.value))})
+
+
+def _variant(name: str, value: Any) -> Variant:
+    return _constructor(name)(value)
 
 
 def _decoded(value: Any, type: Any) -> Any:
@@ -99,7 +103,7 @@ def _decoded(value: Any, type: Any) -> Any:
         case ("int", int()) | ("bool", bool()) | ("string", str()):
             return value
         case "variant", {"constructor": str(name), "type": inner, "value": payload}:
-            return _constructor(name)(_decoded(payload, inner))
+            return _variant(name, _decoded(payload, inner))
         case {"sequence": inner}, list():
             return [_decoded(item, inner) for item in value]
         case {"tuple": inner}, list():
