@@ -14,6 +14,13 @@ if TYPE_CHECKING:
 __all__ = ["CompileError", "CompileWarning", "__version__", "load", "transpile"]
 
 
+def load_ipython_extension(shell: Any) -> None:
+    """What `%load_ext dppl2pyro` calls. It adds the cell magic `%%dppl`."""
+    from dppl2pyro.notebook import Notebook
+
+    shell.register_magic_function(Notebook(shell.user_ns).run_cell, "cell", "dppl")
+
+
 def __getattr__(name: str) -> Any:
     """The compiler is imported on first use, so that `--help` answers at once."""
     if name in ("load", "transpile"):
