@@ -28,6 +28,7 @@ SAVED = {
     "a title and empty rows": f"Growth, May\n,\n\n{CLEAN}\n,\n".replace("0.25", "\n0.25").encode(),
     "other columns": b",bodyMass,note,time,\n1,1.5,a,0,\n2,-20,,0.25,\n3,3e3,c,1,\n",
     "a typeset minus": CLEAN.replace("-", "−").encode(),
+    "full-width digits": CLEAN.replace("1.5", "１．５").encode(),
     "JSON": b'{"N": 3, "time": [0, 0.25, 1], "bodyMass": [1.5, -20, 3e3]}',
 }
 
@@ -70,6 +71,8 @@ def test_the_same_result_as_a_clean_file(bound, name):
         ('{"time": [1, "x"], "bodyMass": []}', "d.csv, `time`[1]: `x` is not a number"),
         ('{"time": 1, "bodyMass": []}', "expected [Float], but found 1"),
         ('{"time": [1,]}', "row 1, column"),
+        ('{"time": [1],}', "no comma before `}`"),
+        ('{"time": [1] // days\n}', "JSON allows no comments"),
         (b"PK\x03\x04", "export it as CSV"),
     ],
 )
@@ -268,3 +271,16 @@ def test_a_saved_posterior_fills_a_distribution(cli, folder):
     assert "--set fit: cannot read no.json" in run("draw", "--set", "fit=no.json")[2]
     assert "as `--set fit=FILE`" in run("draw")[2]
     assert "would overwrite" in run("draw", "--set", "fit=r.json", "--out", "r.json")[2]
+
+
+def test_dates_that_lost_their_format_get_a_warning(bound):
+    model = "let f = lam date : [Float]. date"
+    assert "a spreadsheet's numbers for dates" in bound("date\n45352\n45353\n", model=model)[2]
+    assert bound("y\n45352\n45353\n", model=SERIES)[2] == ""
+
+
+def test_a_stray_byte_does_not_garble_the_rest(bound):
+    data = "city\nKöln\nMünchen\n".encode() + "Genève\n".encode("cp1252")
+    _, output, messages = bound(data, model="let f = lam city : [String]. city")
+    assert output == '["Köln", "München", "Genève"]\n'
+    assert "see `--encoding`" in messages

@@ -4,6 +4,7 @@ from typing import Any, get_args, get_origin
 
 from dppl_runtime.calling.hints import RecordHint, describe
 from dppl_runtime.data.cells import read_cell
+from dppl_runtime.data.dates import are_serial_dates
 from dppl_runtime.data.numbers import decimal_marks
 from dppl_runtime.data.tables import Stored, Table
 from dppl_runtime.errors import DpplError, warn
@@ -63,7 +64,13 @@ class Columns:
             raise DpplError(f"{self.name} has no rows below its header")
         cells = [(line, row[column] if column < len(row) else "") for line, row in self._rows]
         if _is_series(hint):
-            return [self._cell(line, column, text, element) for line, text in cells]
+            values = [self._cell(line, column, text, element) for line, text in cells]
+            if are_serial_dates(self.offered[column], values):
+                warn(
+                    f"{self._where(cells[0][0], column)}: these look like a spreadsheet's numbers "
+                    "for dates, and count from 1900; format them as dates to count from the first"
+                )
+            return values
         (line, text), *others = [cell for cell in cells if cell[1]] or cells[:1]
         value = self._cell(line, column, text, hint)
         for line, text in others:

@@ -21,6 +21,7 @@ _OTHER_SPELLING = re.compile(
     rf"|\d[-./ a-z]*({_MONTHS})|\b({_MONTHS})[a-z]*[-./ ]*\d|\d\.? [^\W\d]+\.? \d{{4}}",
     re.IGNORECASE,
 )
+_SERIAL_1980, _SERIAL_2060 = 29_221, 58_441
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,13 @@ def read_moment(text: str, where: str) -> Moment | None:
         raise DpplError(f"{where}: `{text}` is no date or time: {error}") from None
     zone = "with" if time.tzinfo else "without"
     return Moment(time, "a time of day" if match["clock"] else f"a date {zone} a time zone", where)
+
+
+def are_serial_dates(heading: str, values: list[Any]) -> bool:
+    """Whether a column seems to hold dates that have lost their format in a spreadsheet."""
+    return bool(re.search("dat(e|um)|day", heading, re.IGNORECASE)) and all(
+        type(value) is float and _SERIAL_1980 <= value < _SERIAL_2060 for value in values
+    )
 
 
 def in_days(arguments: list[Any]) -> list[Any]:

@@ -7,12 +7,13 @@ _PLAIN = re.compile(
     r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?inf(inity)?", re.IGNORECASE
 )
 _SPACES = " \u00a0\u202f\u2009'’"
+_TYPESET = str.maketrans("−０１２３４５６７８９．＋－", "-0123456789.+-")
 _NAMES = {".": "point", ",": "comma"}
 
 
 def read_number(text: str, decimal: str) -> str | None:
     """The number in Python's notation, or None. Thousands may be grouped, but only in threes."""
-    text = text.replace("−", "-")
+    text = text.translate(_TYPESET)
     separators = re.escape(_SPACES + ("," if decimal == "." else "."))
     grouped = re.match(
         rf"[-+]?[1-9][0-9]{{0,2}}([{separators}])[0-9]{{3}}(\1[0-9]{{3}})*(?![0-9])", text

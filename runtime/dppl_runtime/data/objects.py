@@ -53,9 +53,24 @@ def _parse_json(text: str, name: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=unique)
     except json.JSONDecodeError as error:
-        raise DpplError(f"{name}, row {error.lineno}, column {error.colno}: {error.msg}") from None
+        raise DpplError(
+            f"{name}, row {error.lineno}, column {error.colno}: {_cause(error)}"
+        ) from None
     except (RecursionError, ValueError) as error:
         raise DpplError(f"{name}: {error}") from None
+
+
+def _cause(error: json.JSONDecodeError) -> str:
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :].partition("\n")[0]
+    if not error.doc.strip():
+        return "the file is empty"
+    if rest.startswith(("//", "/*", "#")):
+        return "JSON allows no comments"
+    if before.endswith(",") and rest.startswith(("]", "}")):
+        return f"JSON allows no comma before `{rest[0]}`"
+    return (
+        f"{error.msg}, but found `{rest[:20]}`" if rest and "Expecting" in error.msg else error.msg
+    )
 
 
 def _key_for(name: str, document: dict[str, Any], rivals: list[str], where: str) -> str | None:

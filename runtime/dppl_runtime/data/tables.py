@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "mac_roman")
+_STRAY = re.compile("[\udc80-\udcff]")  # a byte that is no part of a character of UTF-8
 _LINES_ABOVE_HEADER = 50
 _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
@@ -70,6 +71,12 @@ def read_text(data: bytes, path: Path, encoding: str | None, wanted: list[str]) 
     except UnicodeDecodeError as error:
         if encoding:
             raise DpplError(f"{path} is not in {encoding}: {error.reason}") from None
+    text = data.decode("utf-8", "surrogateescape")
+    if 2 * len(_STRAY.findall(text)) < len(re.findall(r"[^\0-\x7f]", text)):  # it is mostly UTF-8
+        mended = _STRAY.sub(
+            lambda byte: bytes([ord(byte[0]) % 256]).decode("cp1252", "replace"), text
+        )
+        return mended.lstrip("\ufeff").removesuffix("\x1a"), "UTF-8 with some bytes of cp1252"
 
     def names_found(page: str) -> int:
         text = folded(data[:20_000].decode(page, "replace"))
