@@ -20,8 +20,10 @@ from dppl_runtime.context import context
 from dppl_runtime.distributions.base import Distribution, new_seed
 from dppl_runtime.errors import DpplError
 from dppl_runtime.results import statistics
+from dppl_runtime.results.layout import named_leaves
+from dppl_runtime.results.mixing import Mixing, chain_diagnostics
 from dppl_runtime.results.samples import Samples
-from dppl_runtime.values.nests import flatten, unflatten
+from dppl_runtime.values.nests import flatten, parts, unflatten
 from dppl_runtime.values.tensors import as_float, plain
 
 
@@ -37,7 +39,7 @@ class Facts:
     log_evidence: float | None = None
     accept_rate: float | None = None
     divergences: int | None = None
-    ess_bound: float = math.inf
+    ess_bound: float = math.inf  # for a chain, finite only if one of its draws never moved
     causes: str = ""  # why runs got weight 0
 
 
@@ -117,14 +119,23 @@ class Posterior(Distribution):
 
     @property
     def effective_sample_size(self) -> float | None:
-        """From the weights; for chains, the lowest over the result's numbers, if it has any."""
-        if self._facts.chains and not self._is_dead:
-            return min((ess for ess, _ in self._chain_diagnostics), default=None)
-        return (
-            0.0
-            if self._is_dead
-            else min(1 / float(self._weights @ self._weights), self._facts.ess_bound)
-        )
+        """From the weights; for chains, the lowest bulk ESS over the result's numbers, if any."""
+        if self._is_dead:
+            return 0.0
+        if self._facts.chains:
+            return self._lowest([mixing.bulk_ess for _, mixing in self._mixing])
+        return self._lowest([1 / float(self._weights @ self._weights)])
+
+    @property
+    def tail_effective_sample_size(self) -> float | None:
+        """For chains, the lowest ESS of the 5% and 95% quantiles of the result's numbers."""
+        if not self._facts.chains:
+            return None
+        return self._lowest([mixing.tail_ess for _, mixing in self._mixing])
+
+    def _lowest(self, sizes: list[float]) -> float | None:
+        lowest = min([*sizes, self._facts.ess_bound])
+        return lowest if lowest < math.inf else None
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -132,16 +143,20 @@ class Posterior(Distribution):
 
     @property
     def r_hat(self) -> float | None:
-        """For chains, the highest split R-hat over the result's numbers."""
-        return max((r_hat for _, r_hat in self._chain_diagnostics), default=None)
+        """For chains, the highest over the result's numbers; infinite if a draw never moved."""
+        if self._facts.chains and self._facts.ess_bound < math.inf:
+            return math.inf
+        return max((mixing.r_hat for _, mixing in self._mixing), default=None)
 
     @cached_property
-    def _chain_diagnostics(self) -> list[tuple[float, float]]:
-        chains, columns = self._facts.chains, self._samples.columns or []
-        found = (
-            statistics.chain_diagnostics(c.reshape(chains, -1) * 1.0) for c in columns if chains
-        )
-        return [pair for pair in found if pair]
+    def _mixing(self) -> list[tuple[str, Mixing]]:
+        """For each number of a chain's result that is no constant, by its name."""
+        chains, columns = self._facts.chains, self._samples.columns
+        if not chains or not columns or self._is_dead:
+            return []
+        names = [name for name, _ in named_leaves(self._samples.one(0), self._facts.names)]
+        found = [chain_diagnostics(column.reshape(chains, -1) * 1.0) for column in columns]
+        return [(name, mixing) for name, mixing in zip(names, found) if mixing]
 
     def _check_alive(self) -> None:
         if self._is_dead:
@@ -202,6 +217,10 @@ class Posterior(Distribution):
 
     def __repr__(self) -> str:
         return f"<Posterior of {self._samples.count} samples by {self.method}>"
+
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        """What IPython and Jupyter show."""
+        printer.text(str(self))
 
     # As a distribution. A draw is a uniform number, so that a chain can keep it when the
     # posterior of an inner `infer` changes.
@@ -294,6 +313,12 @@ def _variance(values: np.ndarray, weights: np.ndarray) -> float:
     )
 
 
-def _key(value: Any) -> Any:
-    leaves, outline = flatten(list(value) if type(value) is str and len(value) != 1 else value)
-    return outline, tuple(leaves)
+def _key(value: Any) -> tuple[Any, ...]:
+    """The value's forms and leaves in one flat row, since hashing a deep tuple ends the process."""
+    row, pending = [], [value]
+    while pending:
+        value = pending.pop()
+        found = parts(list(value) if type(value) is str and len(value) != 1 else value)
+        row.append(found[0] if found else value)
+        pending += found[1] if found else ()
+    return tuple(row)

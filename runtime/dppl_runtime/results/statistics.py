@@ -1,9 +1,11 @@
-"""Weights, resampling, and diagnostics of chains."""
+"""Weights, resampling, and quantiles."""
 
 import math
 
 import numpy as np
 import torch
+
+from dppl_runtime.results.mixing import chain_diagnostics as chain_diagnostics  # noqa: PLC0414
 
 
 def _exp(x: np.ndarray) -> np.ndarray:
@@ -53,27 +55,3 @@ def quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np
     order = np.argsort(values, kind="stable")
     at = weights[order].cumsum().searchsorted(levels * (1 - 1e-12))
     return values[order][np.minimum(at, len(values) - 1)]
-
-
-def chain_diagnostics(draws: np.ndarray) -> tuple[float, float] | None:
-    """Effective sample size and R-hat of one number, from an array of chains by iterations.
-
-    Chains are split in half, so that one chain has an R-hat too. The autocorrelations are summed
-    by Geyer's initial monotone sequence. None if the number is constant or the chains too short.
-    """
-    half = draws.shape[1] // 2
-    if half < 2 or not np.isfinite(draws).all() or np.ptp(draws) <= 1e-12 * np.abs(draws).max():
-        return None
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    centred = halves - halves.mean(1, keepdims=True)
-    spectrum = np.fft.rfft(centred, 2 * half)
-    covariance = np.fft.irfft(spectrum * spectrum.conj())[:, :half].mean(0) / (half - 1)
-    within = covariance[0]
-    total = within * (half - 1) / half + halves.mean(1).var(ddof=1)
-    if total == 0:
-        return None
-    correlation = 1 - (within - covariance) / total
-    pairs = correlation[: half // 2 * 2].reshape(-1, 2).sum(1)
-    time = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
-    ess = halves.size / max(time, 1 / math.log10(max(halves.size, 10)))
-    return float(ess), math.sqrt(total / within) if within > 0 else math.inf
