@@ -32,7 +32,8 @@ def case_c(engine):
             "traces": np.array([[y for _, y in sample.sensitivity] for sample in samples]),
         }
 
-    return _action(dppl2pyro.load(EXAMPLES / "posterior_sensitivity.dppl").main, read, engine)
+    model = dppl2pyro.load(EXAMPLES / "posterior_sensitivity.dppl").model
+    return _action(lambda: rt.infer(model, rt.Importance(1000)), read, engine)  # as in the paper
 
 
 def case_b(paths):

@@ -57,7 +57,7 @@ def model() -> rt.Record:
 
 @rt.function
 def main() -> rt.Distribution:
-    return rt.infer(model, rt.Importance(particles=1000))
+    return rt.infer(model, rt.Importance(particles=40000))
 
 
 # Where the lines of each function come from, for the messages of errors.
