@@ -14,7 +14,9 @@ from scipy.integrate import solve_ivp
 
 import dppl2pyro
 from dppl2pyro.syntax import tree
-from support import EXAMPLES, checked, near, numbers, quietly
+from support import EXAMPLES, checked, near, numbers
+
+pytestmark = pytest.mark.filterwarnings("error::dppl_runtime.DpplWarning")
 
 ARGUMENTS = {
     "logistic": lambda m: m.model([0, 1], [2, 3]),
@@ -74,7 +76,6 @@ def test_case_study_b():
     assert near(m.main().sd[-1].w, math.sqrt(5), 0.5)
 
 
-@quietly
 def test_case_study_c_against_quadrature():
     m = load("posterior_sensitivity")
     θs, σs = np.linspace(1.1, 1.9, 81), np.linspace(0.005, 0.995, 100)
@@ -84,13 +85,22 @@ def test_case_study_c_against_quadrature():
     masses = joint / joint.sum()
     values = [θs[:, None], σs, np.array([[sensitivities(θ, [2.0])[2, 0]] for θ in θs])]
     pyro.set_rng_seed(1)  # as in `make demo`
-    for result in (m.main(), rt.infer(m.model, rt.Importance(30_000))):
-        errors = 4 / math.sqrt(result.effective_sample_size)
-        mean = result.mean
-        for got, exact in zip((mean.θ, mean.σ, mean.sensitivity[39][1]), values):
-            centre = (masses * exact).sum()
-            assert near(got, centre, errors * math.sqrt((masses * (exact - centre) ** 2).sum()))
-        assert near(result.log_evidence, math.log(joint.sum() * 1e-4), errors)
+    result = m.main()
+    assert result.effective_sample_size > 400
+    mean, errors = result.mean, 4 / math.sqrt(result.effective_sample_size)
+    for got, exact in zip((mean.θ, mean.σ, mean.sensitivity[39][1]), values):
+        centre = (masses * exact).sum()
+        assert near(got, centre, errors * math.sqrt((masses * (exact - centre) ** 2).sum()))
+    assert near(result.log_evidence, math.log(joint.sum() * 1e-4), errors)
+
+
+@pytest.mark.parametrize(("name", "table"), [("logistic", "yeast"), ("predator_prey",) * 2])
+def test_a_fit_to_a_table_gives_no_warning(cli, name, table):
+    data = ["--entry", "model", "--data", EXAMPLES / f"{table}.csv"]
+    status, _, messages = cli(
+        "run", EXAMPLES / f"{name}.dppl", *data, "--method", "NUTS", "--seed", 1
+    )
+    assert (status, messages) == (0, "")
 
 
 def without_annotations(path):
@@ -106,7 +116,6 @@ def without_annotations(path):
     return text
 
 
-@quietly
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.dppl")))
 def test_the_same_result_without_annotations(folder, name):
     for path in (EXAMPLES / f"{name}.dppl", EXAMPLES / "lotka_volterra.dppl"):

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dppl_runtime.graphs.tracing import Trace
     from dppl_runtime.inference.methods import Method
     from dppl_runtime.inference.runs import Run
+    from dppl_runtime.solvers.methods import OdeMethod
     from dppl_runtime.utest import TestReport
 
 ENGINES = ("auto", "fused", "torchdiffeq")
@@ -34,10 +35,25 @@ class Settings:
     argv: Sequence[str] = ("model",)
     tests: TestReport | None = None
     asked: set[str] = field(default_factory=set)  # lets the command line find flags without effect
+    audit: bool = True  # whether `infer` looks for undefined operations and solver error
 
     def default_method(self) -> Method | None:
         self.asked.add("method")
         return self.method
+
+
+class Audit(Protocol):
+    """Sees each solve and undefined operation of an inference, and varies them in a rerun."""
+
+    @property
+    def shadows(self) -> dict[Any, Any] | None:
+        """In a rerun, what it has written to references outside the model; otherwise None."""
+
+    def method_for(self, method: OdeMethod) -> OdeMethod:
+        """The method by which to solve, where the program asks for this one."""
+
+    def replaces(self, operation: str, is_undefined: Any) -> bool:
+        """Whether the operation is to give another number than 0 where it is undefined."""
 
 
 class _Context(threading.local):
@@ -48,7 +64,7 @@ class _Context(threading.local):
     lanes: Lanes | None = None  # the batch of particles
     trace: Trace | None = None  # the graph that the fused engine is recording
     scopes: Lanes | Trace | None = None  # whichever of the two has to see each call
-    audit: Any = None  # set while draws of a posterior are run again, to check them
+    audit: Audit | None = None
     seed: int | None = None  # see `users_seed`
     repeats = 1  # how often the current code is expected to run
     spent: dict[Any, float] | None = None  # unfused work in this run, by right-hand side
@@ -75,8 +91,13 @@ def changed(**values: Any) -> Iterator[None]:
 
 def apart(**values: Any) -> Any:
     """A context for work that is no part of the current run, batch or trace."""
-    cleared = {"run": None, "lanes": None, "trace": None, "scopes": None, "in_pyro": False}
-    return changed(**{**cleared, **values})
+    cleared = dict.fromkeys(("run", "lanes", "trace", "scopes", "audit"))
+    return changed(**{**cleared, "in_pyro": False, **values})
+
+
+def is_rerun() -> bool:
+    """Whether the audit is repeating a run, whose effects have all happened already."""
+    return context.audit is not None and context.audit.shadows is not None
 
 
 def nested(operator: str) -> Any:
@@ -87,14 +108,24 @@ def nested(operator: str) -> Any:
 
 
 def settings(
-    *, engine: str | None = None, method: Method | None = None, executor: Executor | None = None
+    *,
+    engine: str | None = None,
+    method: Method | None = None,
+    executor: Executor | None = None,
+    audit: bool | None = None,
 ) -> Any:
     """Choose how the generated code inside a `with` block runs.
 
     `engine` is "auto", "fused" or "torchdiffeq", and overrides `DPPL_ENGINE`. `method` is what an
-    `infer` without a method uses. `executor` runs chunks of particles, and chains.
+    `infer` without a method uses. `executor` runs chunks of particles, and chains. With
+    `audit=False`, `infer` does not look for undefined operations and solver error.
     """
-    given: dict[str, Any] = {"engine": engine, "method": method, "executor": executor}
+    given: dict[str, Any] = {
+        "engine": engine,
+        "method": method,
+        "executor": executor,
+        "audit": audit,
+    }
     _checked_engine(engine or "auto", "the engine")
     chosen = replace(context.settings, **{k: v for k, v in given.items() if v is not None})
     return changed(settings=chosen)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dppl_runtime.calling.sites import zero_weight
-from dppl_runtime.context import context
+from dppl_runtime.context import context, is_rerun
 from dppl_runtime.errors import DpplError, current_line, warn
 from dppl_runtime.values import ops
 from dppl_runtime.values.tensors import outside_transforms, plain
@@ -46,6 +46,8 @@ def in_order(what: str) -> None:
 def write(characters: Sequence[Any], end: str = "", stream: str = "stdout") -> None:
     in_order("prints")
     line = text(characters) + end
+    if is_rerun():
+        return
     copies = context.lanes.frame.width if context.lanes else 1
     once(lambda: getattr(sys, stream).write(line * copies) and None)
 

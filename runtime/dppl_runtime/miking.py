@@ -16,7 +16,7 @@ from torch import Tensor
 
 from dppl_runtime import effects
 from dppl_runtime.batching.merging import Objects
-from dppl_runtime.context import context
+from dppl_runtime.context import context, is_rerun
 from dppl_runtime.distributions.base import new_seed
 from dppl_runtime.distributions.discrete import UniformDiscrete
 from dppl_runtime.errors import DpplError
@@ -117,7 +117,7 @@ class _Reference:
 
     def read(self) -> Any:
         if self.lanes is None:
-            return self.value
+            return _shadows().get(self, self.value)
         if not self.lanes.is_running:
             raise DpplError("a reference that a model made cannot be used after its `infer`")
         value = self.lanes.part.store[self]
@@ -125,6 +125,12 @@ class _Reference:
 
     def __repr__(self) -> str:
         return "<reference>"
+
+
+def _shadows() -> dict[Any, Any]:
+    """A rerun writes here, so that a reference from outside the model is not written twice."""
+    shadows = context.audit.shadows if context.audit else None
+    return {} if shadows is None else shadows
 
 
 def ref(value: Any) -> _Reference:
@@ -146,6 +152,8 @@ def modref(reference: Any, value: Any) -> None:
         raise DpplError("a worker cannot write a reference that was made outside the model")
     if reference.lanes:
         effects.once(reference.lanes.write, reference, value)
+    elif is_rerun():
+        _shadows()[reference] = value
     else:
         reference.value = value
 
@@ -223,12 +231,14 @@ def write_file(name: _Text, content: _Text) -> None:
 
     effects.in_order("writes a file")
     written = text(content)
-    _on_file("write", name, write)
+    if not is_rerun():
+        _on_file("write", name, write)
 
 
 def delete_file(name: _Text) -> None:
     effects.in_order("deletes a file")
-    _on_file("delete", name, lambda path: path.unlink(missing_ok=True))
+    if not is_rerun():
+        _on_file("delete", name, lambda path: path.unlink(missing_ok=True))
 
 
 def wall_time_ms(_: Any = ()) -> float:

@@ -39,15 +39,29 @@ class Part:
     frame: Frame
     weight: Any = 0.0  # log weights: one float for all, or an array
     store: dict[Any, Any] = field(default_factory=dict)  # references; never changed in place
+    trail: Any = -1  # where each lane is in a record of draws: one int for all, or an array
 
     def picked(self, index: np.ndarray) -> Part:
-        weight = self.weight[index] if isinstance(self.weight, np.ndarray) else self.weight
-        if len(index) == 1 and isinstance(weight, np.ndarray):
-            weight = weight.item()
-        return Part(self.frame.child(index), weight, self.store)
+        weight, trail = _picked(self.weight, index), _picked(self.trail, index)
+        return Part(self.frame.child(index), weight, self.store, trail)
 
     def weights(self) -> np.ndarray:
-        return np.broadcast_to(self.weight, (self.frame.width,))
+        return _for_each(self.weight, self.frame.width)
+
+    def trails(self) -> np.ndarray:
+        return _for_each(self.trail, self.frame.width)
+
+
+def _picked(values: Any, index: np.ndarray) -> Any:
+    if not isinstance(values, np.ndarray):
+        return values
+    return values[index].item() if len(index) == 1 else values[index]
+
+
+def _for_each(values: Any, width: int) -> np.ndarray:
+    if type(values) is np.ndarray and values.ndim:
+        return values
+    return np.array([values]) if width == 1 else np.broadcast_to(values, (width,))
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,12 +106,16 @@ def merge(parts: list[Part]) -> tuple[Part, Merger]:
     if any(type(part.weight) is not float or part.weight != weight for part in parts):
         weight = np.concatenate([part.weights() for part in parts])
         weight = weight if order is None else weight[order]
+    trail = parts[0].trail
+    if any(type(part.trail) is not int or part.trail != trail for part in parts):
+        trail = np.concatenate([part.trails() for part in parts])
+        trail = trail if order is None else trail[order]
     store = parts[0].store
     if any(part.store is not store for part in parts):
         store = {}
         for key in {key: None for part in parts for key in part.store}:
             store[key] = merger.merged([part.store.get(key, ()) for part in parts])
-    return Part(frame, weight, store), merger
+    return Part(frame, weight, store, trail), merger
 
 
 class Lanes:
@@ -277,7 +295,11 @@ class Lanes:
             self.split_by(np.arange(self.frame.width))
 
     def add_weight(self, weight: Any) -> None:
-        self.part = Part(self.frame, self.part.weight + weight, self.part.store)
+        part = self.part
+        self.part = Part(self.frame, part.weight + weight, part.store, part.trail)
+
+    def follow(self, trail: Any) -> None:
+        self.part = Part(self.frame, self.part.weight, self.part.store, trail)
 
     def write(self, key: Any, value: Any) -> None:
         self.part = replace(self.part, store={**self.part.store, key: value})

@@ -1,12 +1,15 @@
-"""The one warning of an inference: what is doubtful about its result, and what to try."""
+"""The warnings of an inference: what is doubtful about its result, where, and what to try."""
 
 import math
+from collections.abc import Iterable, Iterator
 
-from dppl_runtime.inference.outcome import Outcome
-from dppl_runtime.inference.runs import IMPOSSIBLE
+from dppl_runtime.context import context
+from dppl_runtime.errors import current_line, warn
+from dppl_runtime.inference.failures import IMPOSSIBLE, Cause
+from dppl_runtime.inference.outcome import Doubt, Outcome
 from dppl_runtime.results.posterior import Posterior
 
-INNER = "an inner `infer` warns: "
+_INNER = "an inner `infer` warns"
 _ENOUGH, _ENOUGH_SHARE = 100, 0.1  # effective samples; a result with either is not doubted
 _HIGHEST_R_HAT = 1.05
 _MOSTLY = 0.75
@@ -21,48 +24,76 @@ _TO_TRY = {
     "PIMH": "more particles or iterations",
 }
 _FOR_CHAINS = "more iterations, or `NUTS` if all draws are continuous"
+_FOR_FAILURES = "if that is not intended, narrow the priors"
+_FOR_THE_IMPOSSIBLE = "check the data against the distributions' supports, or try more particles"
 
 
-def doubts(posterior: Posterior, outcome: Outcome) -> str:
-    """Empty if there are none."""
-    has_survivors = bool((outcome.log_weights > -math.inf).any())
-    counted = [
-        (key, count)
-        for key, count in (+outcome.failures).most_common()
-        if not (has_survivors and key[1] == IMPOSSIBLE)
-    ]
-    failures = [
-        f"{count:,} times {reason}" if reason.startswith(INNER) else _failure(count, where, reason)
-        for (where, reason), count in counted[:3]
-    ]
-    problems = _problems(posterior, outcome, bool(failures))
-    advice = f"try {_TO_TRY.get(posterior.method, _FOR_CHAINS)}"
-    if not has_survivors:
-        advice = "check the data against the distributions' supports, or try more particles"
-    elif failures and not problems:
-        advice = "if that is not intended, narrow the priors"
-    return "; ".join([*failures, *problems, advice]) if failures or problems else ""
+def report(doubts: Iterable[Doubt], method: str) -> None:
+    """One warning for each line and remedy. Those of inner inferences wait for the outermost."""
+    grouped: dict[tuple[str, str], list[str]] = {}
+    for problem, remedy, where in doubts:
+        remedy = remedy or f"try {_TO_TRY.get(method, _FOR_CHAINS)}"
+        grouped.setdefault((where or current_line(), remedy), []).append(problem)
+    for (where, remedy), problems in grouped.items():
+        problem = "; ".join(problems)
+        if context.run:
+            context.run.failures[Cause(where, f"{_INNER}: {remedy}", problem, remedy)] += 1
+        else:
+            warn(f"{problem}; {remedy}", where)
 
 
-def _failure(count: int, where: str, reason: str) -> str:
-    runs = "1 run" if count == 1 else f"{count} runs"
-    return f"{runs} got weight 0{f' at {where}' if where else ''} ({reason})"
-
-
-def _problems(posterior: Posterior, outcome: Outcome, has_failures: bool) -> list[str]:
+def doubts(posterior: Posterior, outcome: Outcome) -> Iterator[Doubt]:
     count, dead = len(outcome.log_weights), int((outcome.log_weights == -math.inf).sum())
+    failed = 0
+    for cause, runs in (+outcome.failures).most_common():
+        if cause.reason.startswith(_INNER):
+            yield Doubt(f"{runs:,} times {_INNER}: {cause.example}", cause.remedy, cause.where)
+        elif cause.reason != IMPOSSIBLE:
+            failed += runs
+            yield Doubt(_failure(cause, runs), cause.remedy or _FOR_FAILURES)
+        elif dead == count:
+            yield Doubt(_failure(cause, runs), _FOR_THE_IMPOSSIBLE)
     if dead == count:
-        return ["every run has weight 0, so the observations may be impossible"]
-    problems = [outcome.doubt] if outcome.doubt else []
-    if dead > _MOSTLY * count and not has_failures:
-        problems.append(f"{dead} of {count} particles are dead, with weight 0")
-    ess, r_hat = posterior.effective_sample_size, posterior.r_hat
-    if ess is not None and ess < min(_ENOUGH, _ENOUGH_SHARE * count):
-        problems.append(f"the effective sample size is only {ess:.1f} of {count}")
-    if r_hat is not None and r_hat > _HIGHEST_R_HAT:
-        problems.append(f"R-hat is {r_hat:.2f}, so the chains have not mixed")
+        yield _all_dead(outcome)
+        return
+    yield from outcome.doubts
+    if dead - failed > _MOSTLY * (count - failed) > 0:
+        yield Doubt(f"{dead} of {count} particles are dead, with weight 0")
+    yield from map(Doubt, _poor_mixing(posterior, outcome))
+
+
+def _failure(cause: Cause, count: int) -> str:
+    runs = "1 run" if count == 1 else f"{count} runs"
+    return f"{runs} got weight 0{f' at {cause.where}' if cause.where else ''} ({cause})"
+
+
+def _all_dead(outcome: Outcome) -> Doubt:
+    """The observations are suspected only if it was they that ended most runs."""
+    for cause, _ in (+outcome.failures).most_common():
+        if cause.reason == IMPOSSIBLE:
+            break
+        if not cause.reason.startswith(_INNER):
+            return Doubt("every run has weight 0", cause.remedy or _FOR_FAILURES)
+    problem = "every run has weight 0, so the observations may be impossible"
+    return Doubt(problem, _FOR_THE_IMPOSSIBLE)
+
+
+def _poor_mixing(posterior: Posterior, outcome: Outcome) -> Iterator[str]:
+    count = len(outcome.log_weights)
+    enough = min(_ENOUGH, _ENOUGH_SHARE * count)
+    if mixing := posterior._mixing:
+        name, (bulk, _, _) = min(mixing, key=lambda pair: pair[1].bulk_ess)
+        tail_name, (_, _, tail) = min(mixing, key=lambda pair: pair[1].tail_ess)
+        if bulk < enough:
+            yield f"the effective sample size is only {bulk:.1f} of {count}, for `{name}`"
+        if tail < min(bulk, enough):
+            yield f"the effective sample size is only {tail:.1f} in the tails of `{tail_name}`"
+        name, (_, r_hat, _) = max(mixing, key=lambda pair: pair[1].r_hat)
+        if r_hat > _HIGHEST_R_HAT:
+            yield f"R-hat is {r_hat:.2f} for `{name}`, so the chains have not mixed"
+    elif (ess := posterior.effective_sample_size) is not None and ess < enough:
+        yield f"the effective sample size is only {ess:.1f} of {count}"
     if outcome.accept_rate == 0:
-        problems.append("the chain accepted no proposal")
+        yield "the chain accepted no proposal"
     if outcome.divergences:
-        problems.append(f"{outcome.divergences} of {count} transitions were divergences")
-    return problems
+        yield f"{outcome.divergences} of {count} transitions were divergences"

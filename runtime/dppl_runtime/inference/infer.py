@@ -1,6 +1,7 @@
 """`infer`: runs a method, and says what is doubtful about its result."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
@@ -12,33 +13,37 @@ from dppl_runtime.calling.currying import partial
 from dppl_runtime.context import changed, context, nested, users_seed
 from dppl_runtime.distributions.base import new_seed
 from dppl_runtime.effects import once
-from dppl_runtime.errors import DpplError, current_line, warn
+from dppl_runtime.errors import DpplError
 from dppl_runtime.inference import methods as m
+from dppl_runtime.inference.audit.checks import audit
+from dppl_runtime.inference.audit.watch import run_watched
 from dppl_runtime.inference.chains.metropolis import (
     local_chain,
     naive_chain,
     particle_chain,
     warmup,
 )
-from dppl_runtime.inference.doubts import INNER, doubts
+from dppl_runtime.inference.chains.stuck import checked_for_stuck_draws
+from dppl_runtime.inference.doubts import doubts, report
+from dppl_runtime.inference.failures import main_cause
 from dppl_runtime.inference.gradient.pyro_methods import nuts_chain, variational
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.particles.alive import alive
 from dppl_runtime.inference.particles.bootstrap import bootstrap
-from dppl_runtime.inference.particles.importance import importance
-from dppl_runtime.inference.runs import Model, main_cause
-from dppl_runtime.inference.tasks import Task, run_tasks
+from dppl_runtime.inference.particles.importance import chunks, importance
+from dppl_runtime.inference.runs import Model
+from dppl_runtime.inference.tasks import Task
 from dppl_runtime.results.posterior import Facts, Posterior
 from dppl_runtime.results.statistics import log_sum
 from dppl_runtime.values.nests import decided
 
+_STEPS_OF_A_TREE = 10
 _FILTERS: dict[type, Callable[..., Outcome]] = {m.BPF: bootstrap, m.APF: alive}
 _CHAINS: dict[type, Callable[..., Outcome]] = {
     m.LightweightMCMC: local_chain,
     m.TraceMCMC: local_chain,
     m.NaiveMCMC: naive_chain,
     m.PIMH: particle_chain,
-    m.NUTS: nuts_chain,
 }
 
 
@@ -76,7 +81,9 @@ def _infer(model: Model, method: m.Method) -> Posterior:
     outer = context.run
     seed = int(outer.rng.integers(2**62)) if outer else new_seed()
     with changed(seed=users_seed()):
+        start = time.perf_counter()
         outcome = _outcome(model, method, seed)
+        audited = audit(model, outcome, *_effort(method), time.perf_counter() - start)
     facts = Facts(
         method=type(method).__name__,
         options=asdict(method),
@@ -90,13 +97,22 @@ def _infer(model: Model, method: m.Method) -> Posterior:
         causes=main_cause(outcome.failures),
     )
     posterior = Posterior(outcome.samples, outcome.log_weights, facts)
-    if message := doubts(posterior, outcome):
-        if outer:  # one warning for all of them, from the outermost
-            first = (key for key in outer.failures if key[1].startswith(INNER))
-            outer.failures[next(first, (current_line(), INNER + message))] += 1
-        else:
-            warn(message, current_line())
+    report([*audited, *doubts(posterior, outcome)], facts.method)
     return posterior
+
+
+def _effort(method: Any) -> tuple[int, int]:
+    """Roughly, how many runs of the model a method makes, and in how many passes."""
+    if isinstance(method, m.Importance):
+        return method.particles, len(chunks(method.particles))
+    if isinstance(method, m.ParticleFilter):
+        return method.particles, 1
+    if isinstance(method, m.NUTS):
+        return _STEPS_OF_A_TREE * method.samples * method.chains, method.samples
+    if isinstance(method, m.SVI):
+        return method.steps + method.samples, method.steps
+    passes = 1 if isinstance(method, m.NaiveMCMC) else method.iterations
+    return method.iterations * method.chains * getattr(method, "particles", 1), passes
 
 
 def _outcome(model: Model, method: Any, seed: int) -> Outcome:
@@ -104,23 +120,25 @@ def _outcome(model: Model, method: Any, seed: int) -> Outcome:
     if kind is m.Importance:
         return importance(model, method, seed)
     if kind in _FILTERS:
-        return run_tasks([Task(_FILTERS[kind], (model, method), None)], seed, "stages")[0]
+        return run_watched([Task(_FILTERS[kind], (model, method), None)], seed, "stages")[0]
     if kind is m.SVI:
         task = Task(variational, (model, method), method.steps, method.steps)
-        return run_tasks([task], seed, "steps")[0]
+        return run_watched([task], seed, "steps")[0]
     if kind is m.NUTS:
         steps = method.warmup + method.samples
+        tasks = [Task(nuts_chain, (model, method, n), steps, steps) for n in range(method.chains)]
     else:
         steps = warmup(method.iterations) + method.iterations
-    task = Task(_CHAINS[kind], (model, method), steps, 1 if kind is m.NaiveMCMC else steps)
-    return _pooled(run_tasks([task] * method.chains, seed, "iterations"))
+        passes = 1 if kind is m.NaiveMCMC else steps
+        tasks = [Task(_CHAINS[kind], (model, method), steps, passes)] * method.chains
+    return _pooled(run_watched(tasks, seed, "iterations"))
 
 
 def _pooled(chains: list[Outcome]) -> Outcome:
     joined, first = Outcome.joined(chains), chains[0]
     if not all(chain.samples.count for chain in chains):  # no start was found
-        none = np.empty(0, int)
-        return replace(joined, samples=joined.samples.picked(none), log_weights=np.empty(0))
+        return joined.picked(np.empty(0, int))
+    joined = checked_for_stuck_draws(joined, len(chains))
     if first.log_evidence is not None:
         total = log_sum(np.array([chain.log_evidence for chain in chains]))
         joined = replace(joined, log_evidence=total - math.log(len(chains)))

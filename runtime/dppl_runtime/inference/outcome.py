@@ -6,48 +6,74 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dppl_runtime.inference.runs import BatchRun, Failures
+from dppl_runtime.inference.failures import Failures
+from dppl_runtime.inference.record import Record
+from dppl_runtime.inference.runs import BatchRun
 from dppl_runtime.results.samples import Samples
+
+
+class Doubt(NamedTuple):
+    problem: str
+    remedy: str = ""  # none: what usually helps the method
+    where: str = ""  # none: the line of the `infer`
 
 
 @dataclass(frozen=True)
 class Outcome:
     samples: Samples
     log_weights: np.ndarray
+    record: Record
     failures: Failures = field(default_factory=Counter)
     names: Sequence[str] = ()
     log_evidence: float | None = None
     accept_rate: float | None = None
     divergences: int | None = None
-    ess_bound: float = math.inf  # what resampling, or a guide's misfit, hides from the weights
-    doubt: str = ""  # a warning of the method's own
+    ess_bound: float = math.inf  # what resampling, or a draw that never moved, hides
+    doubts: Sequence[Doubt] = ()  # the method's own
+    suspects: frozenset[str] = frozenset()  # what the runs met that the audit has to look into
+
+    @classmethod
+    def empty(cls, failures: Failures) -> Outcome:
+        return cls(Samples.of([]), np.empty(0), Record.of([], []), failures)
 
     @classmethod
     def of_batch(cls, run: BatchRun, result: Any) -> Outcome:
         if result is None:
-            return cls(Samples.of([]), np.empty(0), run.failures)
-        samples = Samples.of_lanes(result, run.lanes.frame)
-        return cls(samples, np.array(run.lanes.part.weights()), run.failures, run.names_of(result))
+            return cls.empty(run.failures)
+        part, samples = run.lanes.part, Samples.of_lanes(result, run.lanes.frame)
+        record = Record.of(run.journal, part.trails())
+        return cls(samples, np.array(part.weights()), record, run.failures, run.names_of(result))
 
     @classmethod
     def joined(cls, outcomes: Sequence[Outcome]) -> Outcome:
         """The samples of all. What sums up over them is for the method to add."""
+        first = outcomes[0]
         if len(outcomes) == 1:
-            return cls(
-                outcomes[0].samples,
-                outcomes[0].log_weights,
-                outcomes[0].failures,
-                outcomes[0].names,
+            return replace(
+                first, log_evidence=None, accept_rate=None, divergences=None, ess_bound=math.inf
             )
+        doubts = {doubt[1:]: doubt for outcome in outcomes[::-1] for doubt in outcome.doubts}
         return cls(
             Samples.joined([outcome.samples for outcome in outcomes]),
             np.concatenate([outcome.log_weights for outcome in outcomes]),
+            Record.joined([outcome.record for outcome in outcomes]),
             sum((outcome.failures for outcome in outcomes), Counter()),
             next((outcome.names for outcome in outcomes if outcome.samples.count), ()),
+            doubts=list(doubts.values()),
+            suspects=first.suspects.union(*[outcome.suspects for outcome in outcomes]),
+        )
+
+    def picked(self, index: np.ndarray, log_weights: np.ndarray | None = None) -> Outcome:
+        """Some of the samples, with new weights; without any, with equal ones."""
+        return replace(
+            self,
+            samples=self.samples.picked(index),
+            log_weights=np.zeros(len(index)) if log_weights is None else log_weights,
+            record=self.record.picked(index),
         )
 
     def padded(self, count: int) -> Outcome:
@@ -56,5 +82,8 @@ class Outcome:
         if have in (0, count):
             return self
         index = np.concatenate([np.arange(have), np.zeros(count - have, int)])
-        log_weights = np.concatenate([self.log_weights, np.full(count - have, -math.inf)])
-        return replace(self, samples=self.samples.picked(index), log_weights=log_weights)
+        return self.picked(index, np.append(self.log_weights, np.full(count - have, -math.inf)))
+
+    def recording(self, most: float) -> Outcome:
+        """With a record of at most about so many draws."""
+        return replace(self, record=self.record.within(most, self.log_weights))

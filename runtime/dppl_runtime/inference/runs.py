@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,29 +19,20 @@ from dppl_runtime.batching.merging import Objects
 from dppl_runtime.context import apart, context
 from dppl_runtime.distributions.base import Distribution, as_arrays
 from dppl_runtime.errors import DpplError, Unbatchable, current_line
+from dppl_runtime.inference.failures import BAD_WEIGHT, IMPOSSIBLE, Cause, Failures, invalid
+from dppl_runtime.inference.record import Draws, Journal, Site
 from dppl_runtime.values import ops
 from dppl_runtime.values.nests import flatten, map_numbers
 from dppl_runtime.values.tensors import as_float, plain
 
 Model = Callable[[], Any]
-Failures = Counter[tuple[str, str]]  # runs that got weight 0, by source line and reason
-BAD_WEIGHT = "the weight is NaN or infinite"
-IMPOSSIBLE = "the weight becomes 0 here"  # no failure; reported only if all runs end so
-
-
-def main_cause(failures: Failures) -> str:
-    """The commonest reason for weight 0, as the end of a message."""
-    return "".join(
-        f"; {where}: {reason}" if where else f"; {reason}"
-        for (where, reason), _ in failures.most_common(1)
-    )
 
 
 class Run(Messenger):
     """Takes every sample statement, so that no outer handler sees an inner inference."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        self.rng = rng
+        self.rng, self.audit = rng, context.audit
         self.failures: Failures = Counter()
         self.named: dict[str, Any] = {}  # each name's draw, or None if it was drawn twice
 
@@ -94,11 +85,19 @@ class Run(Messenger):
     def require_valid(self, distribution: Distribution) -> None:
         valid = distribution._is_valid()
         if valid is not True:
-            self.reject(ops.negation(valid), distribution._complaint())
+            self.reject(ops.negation(valid), distribution._complaint(), distribution)
 
-    def reject(self, failed: Any, reason: str) -> None:
+    def reject(self, failed: Any, reason: str, culprit: Distribution | None = None) -> None:
         """Give weight 0 where `failed` holds, and count it for the warning."""
         raise NotImplementedError
+
+    def _count_failure(
+        self, reason: str, runs: int, culprit: Distribution | None = None, lane: int = 0
+    ) -> None:
+        cause = Cause(current_line(), reason)
+        if culprit is not None and cause not in self.failures:
+            cause = invalid(cause, culprit, lane)
+        self.failures[cause] += runs
 
     def resample(self) -> None:
         """The program says that this is a good place to resample."""
@@ -124,12 +123,15 @@ class SingleRun(Run):
     """One particle at a time, on Python numbers."""
 
     weight: Any = 0.0
+    _shared_sites: Sequence[Site] = ()
 
     def run(self, model: Model) -> Any:
         """The model's result. Where the weight becomes 0 the run ends at once, with None."""
         self.weight, self.named = 0.0, {}
+        self._sites: list[Site] = []
+        self._drawn: list[Any] = []
         try:
-            with apart(run=self), self:
+            with apart(run=self, audit=self.audit), self:
                 result = model()
         except Abandon:
             self.weight = -math.inf
@@ -138,7 +140,16 @@ class SingleRun(Run):
 
     def draw(self, name: str, distribution: Distribution) -> Any:
         self.require_valid(distribution)
-        return self._note(name, distribution._from_draw(self.choose(name, distribution)))
+        draw = self.choose(name, distribution)
+        self._sites.append((name, type(distribution)))
+        self._drawn.append(draw)
+        return self._note(name, distribution._from_draw(draw))
+
+    def drawn(self) -> Draws:
+        """Those of the latest run. Runs share their list of sites for as long as it is the same."""
+        if self._sites != self._shared_sites:
+            self._shared_sites = self._sites
+        return Draws(self._shared_sites, self._drawn)
 
     def choose(self, name: str, distribution: Distribution) -> Any:
         return draw_one(distribution, self.rng)
@@ -152,9 +163,9 @@ class SingleRun(Run):
         self.reject(not log_weight < math.inf, BAD_WEIGHT)
         self.reject(log_weight == -math.inf, IMPOSSIBLE)
 
-    def reject(self, failed: Any, reason: str) -> None:
+    def reject(self, failed: Any, reason: str, culprit: Distribution | None = None) -> None:
         if failed:
-            self.failures[current_line(), reason] += 1
+            self._count_failure(reason, 1, culprit)
             raise Abandon
 
     def _foreign(self, distribution: Any) -> Distribution:
@@ -185,10 +196,10 @@ class BatchRun(Run):
 
     def __init__(self, rng: np.random.Generator, width: int) -> None:
         super().__init__(rng)
-        self.lanes = Lanes(width)
+        self.lanes, self.journal = Lanes(width), Journal()
 
     def active(self) -> Any:
-        return apart(run=self, lanes=self.lanes, scopes=self.lanes)
+        return apart(run=self, lanes=self.lanes, scopes=self.lanes, audit=self.audit)
 
     def run(self, model: Model) -> Any:
         """The result for the lanes that are left; None if there are none."""
@@ -211,7 +222,15 @@ class BatchRun(Run):
 
     def _draw(self, name: str, distribution: Distribution) -> Any:
         self.require_valid(distribution)
-        return self._note(name, distribution._from_draw(self.choose(distribution)))
+        return self._note(name, distribution._from_draw(self.take(name, distribution)))
+
+    def take(self, name: str, distribution: Distribution) -> Any:
+        """Choose a draw, and put it in the journal."""
+        lanes, draw = self.lanes, self.choose(distribution)
+        width = lanes.frame.width
+        values = draw if width == 1 and type(draw) in ops.PLAIN else _rows(draw, width)
+        lanes.follow(self.journal.add((name, type(distribution)), values, lanes.part.trail, width))
+        return draw
 
     def require_valid(self, distribution: Distribution) -> None:
         if distribution._valid_by_extremes and self.lanes.frame.width > 1:
@@ -227,7 +246,11 @@ class BatchRun(Run):
         if frame.width == 1:
             return draw_one(distribution, self.rng)
         parameters = as_arrays(map_numbers(unwrap, distribution._parameters))
-        draws = distribution._draw(self.rng, (frame.width,), *parameters)
+        return self.spread(distribution._draw(self.rng, (frame.width,), *parameters))
+
+    def spread(self, draws: np.ndarray) -> Any:
+        """A number, or a list of numbers, from an array with a row for each lane."""
+        frame = self.lanes.frame
         if draws.ndim == 1:
             return wrap(draws, frame)
         return [wrap(column, frame) for column in np.ascontiguousarray(draws.T)]
@@ -247,7 +270,7 @@ class BatchRun(Run):
         self.weighted()
         weight = lanes.part.weight
         if (weight.max() if type(weight) is np.ndarray else weight) == -math.inf:
-            self.failures[current_line(), IMPOSSIBLE] += lanes.frame.width
+            self._count_failure(IMPOSSIBLE, lanes.frame.width)
             raise Abandon
 
     def weighted(self) -> None:
@@ -259,16 +282,28 @@ class BatchRun(Run):
             return plain(number).astype(float, copy=False)
         return float(number)
 
-    def reject(self, failed: Any, reason: str) -> None:
+    def reject(self, failed: Any, reason: str, culprit: Distribution | None = None) -> None:
         failed = plain(unwrap(failed))
         if failed.any():
             is_new = failed & (self.lanes.part.weights() > -math.inf)
-            self.failures[current_line(), reason] += int(is_new.sum())
+            if is_new.any():
+                self._count_failure(reason, int(is_new.sum()), culprit, int(is_new.argmax()))
             self.lanes.add_weight(np.where(failed, -math.inf, 0.0) if failed.ndim else -math.inf)
             self.lanes.drop_dead()
 
     def keep_order(self, what: str) -> None:
         raise Unbatchable(f"the model {what}")
+
+
+def _rows(draw: Any, width: int) -> Any:
+    """The inverse of `BatchRun.spread`; for one lane, its plain value."""
+    if type(draw) is list:
+        columns = [_rows(part, width) for part in draw]
+        return columns if width == 1 else np.array(columns).reshape(-1, width).T
+    values = plain(unwrap(draw))
+    if width == 1:
+        return values.tolist()
+    return values if values.ndim else np.broadcast_to(values, (width,))
 
 
 def unbatchable(error: Unbatchable, method: str) -> DpplError:

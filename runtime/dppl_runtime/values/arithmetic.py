@@ -7,32 +7,63 @@ would reach reverse-mode gradients through the side of the select that was not t
 import math
 from typing import Any
 
+from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
 from dppl_runtime.values.nests import map_numbers
 from dppl_runtime.values.ops import PLAIN, select
 
 
+def _is_replaced(operation: str, is_undefined: Any) -> bool:
+    """Whether the audit wants another number than 0, to see if that makes a difference.
+
+    The other number leans towards the operation's limit. It only takes the place of a constant, so
+    a traced function keeps its graph, and needs no new kernel.
+    """
+    if is_undefined is False or context.audit is None:
+        return False
+    return context.audit.replaces(operation, is_undefined)
+
+
+def _zero(operation: str, is_undefined: Any) -> Any:
+    """For an operation that also gives 0 at some arguments where it is defined."""
+    is_replaced = _is_replaced(operation, is_undefined)
+    if is_replaced or context.trace:
+        return select(is_undefined, 0.37 if is_replaced else 0.0, 0.0)
+    return 0.0
+
+
 def div(a: Any, b: Any) -> Any:
-    if type(b) in PLAIN:
-        return a / b if b and type(a) is float else ops.div(a, b) if b else 0.0
+    if type(b) in PLAIN and b:
+        return a / b if type(a) is float else ops.div(a, b)
     zero = b == 0
-    return select(zero, 0.0, ops.div(a, select(zero, 1.0, b)))
+    instead = 1000.37 if _is_replaced("a division by 0", zero) else 0.0
+    return instead if zero is True else select(zero, instead, ops.div(a, select(zero, 1.0, b)))
 
 
 def log(x: Any) -> Any:
-    return ops.log(select(x <= 0, 1.0, x))
+    undefined = x <= 0
+    instead = 1e-13 if _is_replaced("`log` of a number that is not positive", undefined) else 1.0
+    return ops.log(select(undefined, instead, x))
 
 
 def sqrt(x: Any) -> Any:
-    undefined = x <= 0
-    return select(undefined, 0.0, ops.sqrt(select(undefined, 1.0, x)))
+    if type(x) is float and x > 0:
+        return math.sqrt(x)
+    flat = x <= 0
+    zero = _zero("`sqrt` of a negative number", x < 0)
+    return select(flat, zero, ops.sqrt(select(flat, 1.0, x)))
 
 
 def power(x: Any, y: Any) -> Any:
     # At x = 0 and 0 < y < 1 the power is 0, and its slope is a division by zero.
-    undefined = ((x < 0) & (ops.floor(y) != y)) | ((x == 0) & (y < 1) & (y != 0))
-    return select(undefined, 0.0, ieee_power(select(undefined, 1.0, x), y))
+    is_complex, at_zero = (x < 0) & (ops.floor(y) != y), x == 0
+    flat = is_complex | (at_zero & ((y < 1) & (y != 0)))
+    if flat is False:
+        return ieee_power(x, y)
+    operation = "`pow` of a negative number to a fraction, or of 0 to a negative power,"
+    zero = _zero(operation, is_complex | (at_zero & (y < 0)))
+    return select(flat, zero, ieee_power(select(flat, 1.0, x), y))
 
 
 def ieee_power(x: Any, y: Any) -> Any:
@@ -89,14 +120,17 @@ def pdf_gaussian(mu: Any, sigma: Any, x: Any) -> Any:
     undefined = sigma <= 0
     sigma = select(undefined, 1.0, sigma)
     z = ops.div(x - mu, sigma)
-    return select(undefined, 0.0, ops.div(ops.exp(-0.5 * z * z), sigma * math.sqrt(2 * math.pi)))
+    zero = _zero("a Gaussian density with an invalid parameter", undefined)
+    return select(undefined, zero, ops.div(ops.exp(-0.5 * z * z), sigma * math.sqrt(2 * math.pi)))
 
 
 def pdf_beta(a: Any, b: Any, x: Any) -> Any:
-    undefined = (a <= 0) | (b <= 0) | (x < 0) | (x > 1)
+    is_invalid = (a <= 0) | (b <= 0)
+    zero = _zero("a Beta density with an invalid parameter", is_invalid)
+    undefined = is_invalid | (x < 0) | (x > 1)
     a, b, x = (select(undefined, 0.5, value) for value in (a, b, x))
     inside = (x > 0) & (x < 1)
     middle = select(inside, x, 0.5)
     log_density = x_log_y(a - 1, middle) + x_log_y(b - 1, 1 - middle) - log_beta(a, b)
     at_an_end = power(x, a - 1) * power(1 - x, b - 1) * ops.exp(-log_beta(a, b))
-    return select(undefined, 0.0, select(inside, ops.exp(log_density), at_an_end))
+    return select(undefined, zero, select(inside, ops.exp(log_density), at_an_end))

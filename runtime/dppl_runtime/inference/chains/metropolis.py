@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,15 +12,19 @@ from dppl_runtime.batching.lanes import Abandon
 from dppl_runtime.context import changed, context
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.inference import methods as m
+from dppl_runtime.inference.failures import Failures
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.particles.bootstrap import bootstrap
 from dppl_runtime.inference.particles.importance import chunks, weighted_runs
-from dppl_runtime.inference.runs import Failures, Model, SingleRun, draw_one
+from dppl_runtime.inference.record import MOST_DRAWS, Draws, Record
+from dppl_runtime.inference.runs import Model, SingleRun, draw_one
 from dppl_runtime.results.samples import Samples
 from dppl_runtime.results.statistics import log_sum, multinomial
 
 _TRIES_TO_START = 100_000
 _Address = tuple[str, int, type]  # a draw's name, how often that came before, and its kind
+_Stream = Mapping[str, Any]  # the state of a generator
+_Draw = tuple[Any, float, _Stream | None]  # its value, its log density, and see `_Proposal`
 
 
 def warmup(iterations: int) -> int:
@@ -33,7 +37,7 @@ def _accepts(rng: np.random.Generator, log_ratio: float) -> bool:
 
 
 def _nothing_alive(failures: Failures) -> Outcome:
-    return Outcome(Samples.of([]), np.empty(0), failures, accept_rate=0.0)
+    return replace(Outcome.empty(failures), accept_rate=0.0)
 
 
 # Proposals that keep a part of the current run
@@ -43,34 +47,64 @@ def _nothing_alive(failures: Failures) -> Outcome:
 class _State:
     value: Any
     weight: float
-    draws: dict[_Address, tuple[Any, float]]  # each with its log density
+    draws: dict[_Address, _Draw]
+    drawn: Draws
 
 
 class _Proposal(SingleRun):
-    """A run that keeps some draws of the last one, scored under their distributions of now."""
+    """A run that keeps some draws of the last one, scored under their distributions of now.
 
-    def propose(self, model: Model, kept: dict[_Address, tuple[Any, float]]) -> _State:
+    A draw that has rounded to the edge of its support, as most do under a tiny shape, has no finite
+    density to be scored by. For such a draw the chain keeps the random stream that made it, and
+    draws from that again. The move can be undone only if the new value is at the edge too.
+    """
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        super().__init__(rng)
+        self._again = np.random.default_rng(0)
+
+    def propose(self, model: Model, kept: dict[_Address, _Draw]) -> _State:
         self._kept, self._counts, self.draws = kept, Counter[str](), {}  # type: ignore[var-annotated]
         self.rescoring = 0.0
         value = self.run(model)
-        return _State(value, self.weight, self.draws)
+        return _State(value, self.weight, self.draws, self.drawn())
 
     def choose(self, name: str, distribution: Distribution) -> Any:
         address = (name, self._counts[name], type(distribution))
         self._counts[name] += 1
-        draw, before = self._kept.get(address) or (draw_one(distribution, self.rng), None)
+        kept = self._kept.get(address)
+        self.draws[address] = self._keep(distribution, *kept) if kept else self._new(distribution)
+        return self.draws[address][0]
+
+    def _new(self, distribution: Distribution) -> _Draw:
+        stream = self.rng.bit_generator.state
+        draw = draw_one(distribution, self.rng)
         density = float(distribution._draw_density(draw))
-        if before is not None and density != before:
-            if not density > -math.inf:
-                raise Abandon
+        return draw, density, None if math.isfinite(density) else _set_aside(self.rng, stream)
+
+    def _keep(
+        self, distribution: Distribution, draw: Any, before: float, stream: _Stream | None
+    ) -> _Draw:
+        if stream:
+            self._again.bit_generator.state = stream
+            draw = draw_one(distribution, self._again)
+        density = float(distribution._draw_density(draw))
+        if math.isfinite(density) == bool(stream):
+            raise Abandon
+        if not stream:
             self.rescoring += density - before
-        self.draws[address] = draw, density
-        return draw
+        return draw, density, stream
+
+
+def _set_aside(rng: np.random.Generator, stream: _Stream) -> _Stream:
+    """Skip so far ahead that no later use of the stream shares numbers with the chain."""
+    rng.bit_generator.advance(2**32)  # type: ignore[attr-defined]
+    return stream
 
 
 def _kept_draws(
     rng: np.random.Generator, state: _State, method: m.Chain
-) -> tuple[dict[_Address, Any], _Address | None]:
+) -> tuple[dict[_Address, _Draw], _Address | None]:
     """The draws that a proposal keeps, and the one that it picked to change, if any."""
     is_single_site = isinstance(method, m.LightweightMCMC)
     if not state.draws or is_single_site and rng.random() < method.global_prob:  # type: ignore[attr-defined]
@@ -81,9 +115,10 @@ def _kept_draws(
     if not isinstance(method, m.LightweightMCMC):
         return {address: state.draws[address] for address in addresses[:place]}, picked
     kept = dict(state.draws)
-    draw, density = kept.pop(picked)
+    draw, density, stream = kept.pop(picked)
     if method.drift and type(draw) is float and not picked[2]._not_smooth:  # type: ignore[attr-defined]
-        kept[picked] = draw + method.drift_scale * rng.standard_normal(), density
+        moved = draw + method.drift_scale * rng.standard_normal()
+        kept[picked] = moved, density, stream and _set_aside(rng, rng.bit_generator.state)
     return kept, picked
 
 
@@ -96,6 +131,8 @@ def local_chain(rng: np.random.Generator, model: Model, method: m.Chain) -> Outc
     else:
         return _nothing_alive(run.failures)
     names, values, index, accepted = run.names_of(state.value), [state.value], [], 0
+    drawn: list[Draws] = []
+    stride = 1 + method.chains * method.iterations * len(state.draws) // MOST_DRAWS
     for iteration in range(-warmup(method.iterations), method.iterations):
         kept, picked = _kept_draws(rng, state, method)
         proposal = run.propose(model, kept)
@@ -112,10 +149,13 @@ def local_chain(rng: np.random.Generator, model: Model, method: m.Chain) -> Outc
             values.append(state.value)
         if iteration >= 0:
             index.append(len(values) - 1)
+            if iteration % stride == 0:
+                drawn.append(state.drawn)
         context.progress(1)
     samples = Samples.of(values[index[0] :]).picked(np.array(index) - index[0])
     rate = accepted / method.iterations
-    return Outcome(samples, np.zeros(len(index)), run.failures, names, accept_rate=rate)
+    record = Record.of(drawn, np.arange(len(index)) // stride, stride == 1)
+    return Outcome(samples, np.zeros(len(index)), record, run.failures, names, accept_rate=rate)
 
 
 # Proposals that know nothing of the current run
@@ -145,9 +185,8 @@ def _independent_chain(
         if iteration >= 0:
             index.append(current)
     return replace(
-        proposals,
-        samples=proposals.samples.picked(np.array(index)),
-        log_weights=np.zeros(len(index)),
+        proposals.picked(np.array(index)),
+        doubts=(),  # a poor proposal costs a chain efficiency only
         log_evidence=log_sum(proposals.log_weights[first.samples.count :]) - math.log(total),
         accept_rate=accepted / method.iterations,
     )
@@ -155,7 +194,8 @@ def _independent_chain(
 
 def naive_chain(rng: np.random.Generator, model: Model, method: m.NaiveMCMC) -> Outcome:
     def propose(count: int) -> Outcome:
-        return Outcome.joined([weighted_runs(rng, model, width) for width in chunks(count)])
+        total = method.chains * (warmup(method.iterations) + method.iterations)
+        return Outcome.joined([weighted_runs(rng, model, width, total) for width in chunks(count)])
 
     return _independent_chain(rng, propose, method, _TRIES_TO_START)
 
@@ -167,10 +207,10 @@ def particle_chain(rng: np.random.Generator, model: Model, method: m.PIMH) -> Ou
         with changed(progress=lambda count: None):
             outcome = bootstrap(rng, model, m.BPF(method.particles))
         context.progress(1)
-        is_alive = outcome.log_evidence != -math.inf
-        index = multinomial(outcome.log_weights, 1, rng) if is_alive else np.empty(0, int)
-        weights = np.full(len(index), outcome.log_evidence)
-        return replace(outcome, samples=outcome.samples.picked(index), log_weights=weights)
+        if outcome.log_evidence == -math.inf:
+            return Outcome.empty(outcome.failures)
+        index = multinomial(outcome.log_weights, 1, rng)
+        return outcome.picked(index, np.array([outcome.log_evidence])).recording(0)
 
     tries = max(10, _TRIES_TO_START // method.particles)
     return _independent_chain(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,22 +16,20 @@ from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.fused.density import CompiledDensity
 from dppl_runtime.fused.kernel import Faulted
 from dppl_runtime.graphs.tracing import Trace, Untraceable
+from dppl_runtime.inference.failures import main_cause
+from dppl_runtime.inference.gradient.culprit import Culprit
 from dppl_runtime.inference.gradient.unconstrained import constrain, dimension, unconstrain
-from dppl_runtime.inference.outcome import Outcome
-from dppl_runtime.inference.runs import (
-    BatchRun,
-    Model,
-    Run,
-    SingleRun,
-    draw_one,
-    main_cause,
-)
+from dppl_runtime.inference.outcome import Doubt, Outcome
+from dppl_runtime.inference.record import Record
+from dppl_runtime.inference.runs import BatchRun, Model, Run, SingleRun, draw_one
 from dppl_runtime.results.samples import Samples
 from dppl_runtime.solvers.choice import has_numba
 from dppl_runtime.values import ops
 from dppl_runtime.values.tensors import plain
 
 _PRIOR_DRAWS, _MOST_PRIOR_DRAWS = 400, 20_000
+_FAR_BELOW = 30  # in log density, besides one for each dimension
+_MOST_NAMED = 3
 _INSTEAD = "use `LightweightMCMC`, `BPF` or `Importance`"
 _Layout = list[tuple[str, int]]  # each draw's name and dimension, in order
 
@@ -98,16 +95,27 @@ class _Tracing(_Scoring):
         super().__init__(scoring.rng, scoring.method)
         self.layout, self.trace = scoring.layout, trace
         self.rejected: Any = False
+        self._sites, self._drawn = [], []
 
     def add(self, log_weight: Any) -> None:
         self.trace.effects += 1
         self.weight = self.weight + log_weight
 
-    def reject(self, failed: Any, reason: str) -> None:
+    def reject(self, failed: Any, reason: str, culprit: Distribution | None = None) -> None:
         self.rejected = self.rejected | (self.trace.here() & failed)
 
 
-class _Replay(BatchRun):
+class _Blaming(_Scoring):
+    def __init__(self, scoring: _Scoring, culprit: Culprit) -> None:
+        super().__init__(scoring.rng, scoring.method)
+        self.layout, self.culprit = scoring.layout, culprit
+
+    def add(self, log_weight: Any) -> None:
+        super().add(log_weight)
+        self.culprit.note_total(self.weight)
+
+
+class _AtPoints(BatchRun):
     """Runs the model at many points at once, for its results."""
 
     def __init__(self, rng: np.random.Generator, points: np.ndarray) -> None:
@@ -120,11 +128,21 @@ class _Replay(BatchRun):
         return constrain(distribution, self.columns[start:end])[0]
 
 
+def _short(draw: Any) -> str:
+    return f"[{', '.join(map(_short, draw))}]" if type(draw) is list else f"{float(draw):.3g}"
+
+
 class Potential:
-    """Calling it gives the log density and its gradient; -inf and 0 where the weight is 0."""
+    """Calling it gives the log density and its gradient; -inf and 0 where the weight is 0.
+
+    A slope that is not finite, at a finite density, is given as 0 and reported by `doubts`. A
+    Hamiltonian sampler stays exact with any force that depends on the point alone.
+    """
 
     def __init__(self, rng: np.random.Generator, model: Model, method: str) -> None:
         self.model, self.scoring = model, _Scoring(rng, method)
+        self._highest = -math.inf
+        self._without_slope: tuple[float, np.ndarray, np.ndarray] | None = None  # the highest one
         self.prior_points = self._explore()
         self.dimension = self.prior_points.shape[1]
         self.compiled = self._compile() if self.dimension else None
@@ -154,7 +172,7 @@ class Potential:
         point = [trace.input(("point", index)) for index in range(self.dimension)]
         run.start(point)
         try:
-            with apart(run=run, trace=trace, scopes=trace), run:
+            with apart(run=run, trace=trace, scopes=trace, audit=run.audit), run:
                 trace.scope(self.model, ())
             return CompiledDensity(trace, point, ops.select(run.rejected, -math.inf, run.weight))
         except (Untraceable, DpplError):
@@ -165,37 +183,75 @@ class Potential:
             density, gradient = (self.compiled or self._by_autograd)(point)
         except Faulted:
             density, gradient = self._by_autograd(point)
-        if math.isfinite(density + gradient.sum()):
+        if not math.isfinite(density):
+            return -math.inf, np.zeros(self.dimension)
+        self._highest = max(self._highest, density)
+        if math.isfinite(gradient.sum()):
             return density, gradient
-        return -math.inf, np.zeros(self.dimension)
+        is_finite = np.isfinite(gradient)
+        if not (is_finite.all() or self._without_slope and self._without_slope[0] >= density):
+            self._without_slope = density, point.copy(), ~is_finite
+        return density, np.where(is_finite, gradient, 0.0)
+
+    def doubts(self) -> list[Doubt]:
+        """Far below the posterior, where a wild step ends, an overflow does no harm."""
+        if not self._without_slope:
+            return []
+        density, point, is_bad = self._without_slope
+        if density < self._highest - _FAR_BELOW - self.dimension:
+            return []
+        with torch.enable_grad():
+            inputs, culprit = torch.tensor(point, requires_grad=True), Culprit()
+            with culprit:
+                _Blaming(self.scoring, culprit).at(self.model, list(inputs.unbind()))
+            line = culprit.line(inputs)
+        problem = (
+            "the gradient is not finite although the density is, as at "
+            f"{self.described(point, np.flatnonzero(is_bad))}, so `{self.scoring.method}` was "
+            "blind to the slope there"
+        )
+        remedy = "rewrite the expression so that no part of it overflows or has an infinite slope"
+        return [Doubt(problem, remedy, line)]
+
+    def described(self, point: np.ndarray, axes: np.ndarray) -> str:
+        """The draws that the first few of some axes belong to, with their values at a point."""
+        layout = self.scoring.layout or []
+        owners = np.repeat(np.arange(len(layout)), [size for _, size in layout])
+        run = _Blaming(self.scoring, Culprit())
+        run.at(self.model, point.tolist())
+        values = run.drawn().values
+        named = [at for at in dict.fromkeys(owners[axes].tolist()) if at < len(values)]
+        return ", ".join(f"{layout[at][0]} = {_short(values[at])}" for at in named[:_MOST_NAMED])
 
     def _by_autograd(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
             inputs = torch.tensor(point, requires_grad=True)
             self.scoring.at(self.model, list(inputs.unbind()))
             density = self.scoring.weight
-            if not isinstance(density, Tensor):
-                return density, np.zeros(self.dimension)
+            if not (isinstance(density, Tensor) and density.requires_grad):
+                return float(density), np.zeros(self.dimension)
             return density.item(), torch.autograd.grad(density, inputs)[0].numpy()
 
     def results(self, points: np.ndarray) -> Outcome:
         """The model's result at each point, in order, with weight 1, or 0 if the run fails."""
         run: Run
         try:
-            run = _Replay(self.scoring.rng, points)
+            run = _AtPoints(self.scoring.rng, points)
             with changed(repeats=1):
                 outcome = Outcome.of_batch(run, run.run(self.model))
             places = run.lanes.frame.index_in(run.lanes.root)[: outcome.samples.count]
         except Unbatchable:
-            run, live = self.scoring, {}
+            run, live, drawn = self.scoring, {}, []
             for place, point in enumerate(points.tolist()):
                 if (value := run.at(self.model, point)) is not None:
                     live[place] = value
-            outcome = Outcome(Samples.of(list(live.values())), np.zeros(len(live)), run.failures)
+                    drawn.append(run.drawn())
+            samples, record = Samples.of(list(live.values())), Record.of(drawn, range(len(live)))
+            outcome = Outcome(samples, np.zeros(len(live)), record, run.failures)
             places = np.array(list(live), int)
         if not len(places):
             return outcome
         index, log_weights = np.zeros(len(points), int), np.full(len(points), -math.inf)
         index[places] = np.arange(len(places))
         log_weights[places] = np.where(outcome.log_weights > -math.inf, 0.0, -math.inf)
-        return replace(outcome, samples=outcome.samples.picked(index), log_weights=log_weights)
+        return outcome.picked(index, log_weights)

@@ -14,9 +14,9 @@ from pyro.infer import autoguide
 
 from dppl_runtime.context import context
 from dppl_runtime.inference import methods as m
+from dppl_runtime.inference.gradient.modes import find_modes
 from dppl_runtime.inference.gradient.potential import Potential
-from dppl_runtime.inference.gradient.start import good_coordinates
-from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.outcome import Doubt, Outcome
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.results.statistics import log_sum, weight_ess
 
@@ -50,11 +50,12 @@ def _own_pyro(rng: np.random.Generator) -> Iterator[None]:
         yield
 
 
-def nuts_chain(rng: np.random.Generator, model: Model, method: m.NUTS) -> Outcome:
+def nuts_chain(rng: np.random.Generator, model: Model, method: m.NUTS, number: int) -> Outcome:
     potential = Potential(rng, model, "NUTS")
     if not potential.dimension:
         return replace(potential.results(np.empty((method.samples, 0))), divergences=0)
-    space = good_coordinates(potential)
+    modes = find_modes(potential)
+    space = modes.for_chain(number, method.chains)
     start = np.asarray(rng.standard_normal(potential.dimension) * (space.basis.ndim - 1))
     drop = space.density(0 * start)[0] - space.density(start)[0]
     if drop > 5 * potential.dimension + 20:  # far more than a normal peak would give
@@ -73,6 +74,7 @@ def nuts_chain(rng: np.random.Generator, model: Model, method: m.NUTS) -> Outcom
         potential.results(space.points(np.array(chain[method.warmup :]))),
         accept_rate=report["acceptance rate"],
         divergences=len(report["divergences"]),
+        doubts=[*modes.doubts(), *potential.doubts()],
     )
 
 
@@ -80,7 +82,8 @@ def variational(rng: np.random.Generator, model: Model, method: m.SVI) -> Outcom
     potential = Potential(rng, model, "SVI")
     if not potential.dimension:
         return potential.results(np.empty((method.samples, 0)))
-    space, zero = good_coordinates(potential), torch.zeros(potential.dimension, dtype=torch.float64)
+    modes = find_modes(potential)
+    space, zero = modes.for_chain(0, 1), torch.zeros(potential.dimension, dtype=torch.float64)
 
     def flat_model() -> None:
         u = pyro.sample("u", dist.Normal(zero, 1.0).to_event(1).mask(False))
@@ -105,9 +108,10 @@ def variational(rng: np.random.Generator, model: Model, method: m.SVI) -> Outcom
         judged = draws[:_DRAWS_TO_JUDGE_A_GUIDE]
         log_guide = fitted.log_prob(judged).detach().numpy()
     log_ratios = np.array([space.density(u)[0] for u in judged.numpy()]) - log_guide
-    fit = weight_ess(log_ratios) / len(judged)
+    is_poor = weight_ess(log_ratios) < 0.1 * len(judged)
+    misfit = [Doubt("the guide fits the posterior poorly")] if is_poor else []
     return replace(
         potential.results(space.points(draws.numpy())),
         log_evidence=log_sum(log_ratios) - math.log(len(judged)) + space.log_volume(),
-        doubt="the guide fits the posterior poorly" if fit < 0.1 else "",
+        doubts=[*misfit, *modes.doubts(), *potential.doubts()],
     )

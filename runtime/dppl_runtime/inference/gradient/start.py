@@ -1,7 +1,6 @@
-"""Where NUTS and SVI start, and in which coordinates they work.
+"""The coordinates in which NUTS and SVI work, and the climb to a peak that gives them.
 
-ODE posteriors have poor local modes, so several of the best prior draws climb, and the highest
-wins. The curvature there gives coordinates in which the posterior is close to a standard normal.
+The curvature at a peak gives coordinates in which the posterior is close to a standard normal.
 """
 
 import math
@@ -13,10 +12,6 @@ import torch
 from torch import Tensor
 
 from dppl_runtime.inference.gradient.potential import Potential
-
-_CLIMBERS, _STEPS = 12, 150  # a quarter of each where gradients are not compiled
-_CAUTIOUS_STEPS = 10
-_MOST_DIMENSIONS = 300  # for a Hessian
 
 
 @dataclass(frozen=True)
@@ -54,28 +49,7 @@ class _Energy(torch.autograd.Function):
         return torch.from_numpy(ctx.gradient * -adjoint.item()), None
 
 
-def good_coordinates(potential: Potential) -> Coordinates:
-    draws = potential.prior_points
-    low, high = np.quantile(draws, [0.16, 0.84], axis=0)
-    scaled = Coordinates(
-        potential, np.zeros(draws.shape[1]), np.where(high > low, (high - low) / 2, 1)
-    )
-    effort = 1 if potential.compiled else 4
-    starts = draws[: _CLIMBERS // effort] / scaled.basis
-    peaks = sorted(
-        (_climb(scaled, start, _STEPS // effort) for start in starts), key=lambda p: -p[0]
-    )
-    if (
-        len(scaled.basis) <= _MOST_DIMENSIONS
-        and (basis := _whitening(scaled, peaks[0][1])) is not None
-    ):
-        return Coordinates(potential, scaled.points(peaks[0][1]), scaled.basis[:, None] * basis)
-    # No proper mode: the density may rise without end, as in the neck of a funnel. Stay out.
-    peaks = [_climb(scaled, start, _CAUTIOUS_STEPS) for start in starts]
-    return Coordinates(potential, scaled.points(max(peaks, key=lambda p: p[0])[1]), scaled.basis)
-
-
-def _climb(space: Coordinates, point: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
+def climb(space: Coordinates, point: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
     """L-BFGS with backtracking, for which a weight of 0 is just a bad step."""
     density, gradient = space.density(point)
     memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=12)
@@ -105,7 +79,7 @@ def _climb(space: Coordinates, point: np.ndarray, steps: int) -> tuple[float, np
     return density, point
 
 
-def _whitening(space: Coordinates, peak: np.ndarray) -> np.ndarray | None:
+def whitening(space: Coordinates, peak: np.ndarray) -> np.ndarray | None:
     """A square root of the inverse Hessian, if the peak is a proper mode."""
     density, gradient = space.density(peak)
     rows = []

@@ -20,10 +20,11 @@ from dppl_runtime.batching.batch import Batch, wrap
 from dppl_runtime.batching.lanes import Abandon, Part, Progress, Recorded, merge
 from dppl_runtime.batching.merging import Merger
 from dppl_runtime.errors import DpplError, Unbatchable
+from dppl_runtime.inference.failures import commonest, main_cause
 from dppl_runtime.inference.methods import APF
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.particles.bootstrap import LOW_ESS, Filter
-from dppl_runtime.inference.runs import Model, main_cause, unbatchable
+from dppl_runtime.inference.runs import Model, unbatchable
 from dppl_runtime.results.statistics import log_sum, multinomial, weight_ess
 from dppl_runtime.values.tensors import plain
 
@@ -138,9 +139,9 @@ class _Alive(Filter):
             width = group.part.frame.width
             own = np.flatnonzero((parents >= start) & (parents < start + width))
             if len(own):
-                frame = group.part.frame.child(parents[own] - start)
-                store = {**group.part.store, _NUMBER: wrap(own + self.tried, frame)}
-                child = replace(group, part=Part(frame, 0.0, store))
+                part = group.part.picked(parents[own] - start)
+                store = {**part.store, _NUMBER: wrap(own + self.tried, part.frame)}
+                child = replace(group, part=Part(part.frame, 0.0, store, part.trail))
                 (self.arrived if group.suspension is None else self.queue).append(child)
             start += width
         self.tried += size
@@ -172,11 +173,15 @@ class _Alive(Filter):
         needed = (self.particles + 1) / survival
         most = max(limits.ALIVE_TRIES * (self.particles + 1), _TRIES_BEFORE_GIVING_UP)
         if self.tried >= most or needed > most and self.tried >= _TRIES_BEFORE_GIVING_UP:
-            causes = main_cause(self.failures)
+            causes, cause = main_cause(self.failures), commonest(self.failures)
+            if not (cause and cause.remedy):
+                causes += (
+                    ". Check that the observations are possible, or put `resample` between "
+                    "conditions"
+                )
             raise DpplError(
                 f"the alive filter cannot find live particles: {alive} of {self.tried:,} "
-                f"candidates have a weight above 0, and it needs {self.particles + 1}{causes}. "
-                "Check that the observations are possible, or put `resample` between conditions"
+                f"candidates have a weight above 0, and it needs {self.particles + 1}{causes}"
             )
         self.end = self.end or _NEVER
         self._send_wave(

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from dppl_runtime.batching.lanes import Part
 from dppl_runtime.context import context
-from dppl_runtime.errors import Unbatchable
+from dppl_runtime.errors import Unbatchable, current_line
 from dppl_runtime.inference.methods import BPF, ParticleFilter
-from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.outcome import Doubt, Outcome
+from dppl_runtime.inference.record import MOST_DRAWS
 from dppl_runtime.inference.runs import BatchRun, Model, unbatchable
-from dppl_runtime.results.statistics import log_sum, multinomial, systematic, weight_ess
+from dppl_runtime.results.statistics import log_sum, multinomial, normalised, systematic, weight_ess
 
 LOW_ESS = 0.5  # the share of the particles below which an observation triggers resampling
 _COLLAPSED = 5  # effective particles
@@ -30,7 +30,8 @@ class Filter(BatchRun):
         super().__init__(rng, width)
         self.method, self.particles = method, method.particles
         self.at_observations = method.resample != "manual"  # under "auto", until a `resample`
-        self.last_ess = self.lowest_ess = math.inf
+        self.last_ess = self._lowest_ess = math.inf
+        self._has_resampled, self._collapsed_at = False, ""
         self._weighted_apart, self._reunions = False, 0
 
     def weighted(self) -> None:
@@ -61,18 +62,38 @@ class Filter(BatchRun):
         raise NotImplementedError
 
     def record_stage(self, ess: float) -> None:
-        self.last_ess, self.lowest_ess = ess, min(ess, self.lowest_ess)
+        self.last_ess = ess
+        self.note_collapse(ess, self.particles)
         context.progress(1)
 
+    def note_collapse(self, ess: float, among: int) -> None:
+        self._has_resampled = True
+        if ess < min(_COLLAPSED, among / 20, self._lowest_ess):
+            self._lowest_ess, self._collapsed_at = ess, current_line()
+
     def finish(self, outcome: Outcome, log_evidence: float) -> Outcome:
-        doubt = ""
-        if self.lowest_ess < min(_COLLAPSED, self.particles / 20):
-            doubt = f"the filter was down to {self.lowest_ess:.1f} effective particles at one stage"
+        doubts, bound = [], self.last_ess
+        if self._lowest_ess < math.inf:
+            place = self._collapsed_at or "one stage"
+            problem = (
+                f"the filter was down to {self._lowest_ess:.1f} effective particles at {place}"
+            )
+            doubts.append(Doubt(problem))
+        if self._has_resampled and log_evidence > -math.inf:
+            bound = min(bound, _distinct_ess(outcome))
         if self.method.subsample and log_evidence > -math.inf:
-            index = multinomial(outcome.log_weights, self.method.subsample_size, self.rng)
-            samples = outcome.samples.picked(index)
-            outcome = replace(outcome, samples=samples, log_weights=np.zeros(len(index)))
-        return replace(outcome, log_evidence=log_evidence, ess_bound=self.last_ess, doubt=doubt)
+            count = self.method.subsample_size
+            outcome = outcome.picked(multinomial(outcome.log_weights, count, self.rng))
+        outcome = outcome.recording(MOST_DRAWS)
+        return replace(outcome, log_evidence=log_evidence, ess_bound=bound, doubts=doubts)
+
+
+def _distinct_ess(outcome: Outcome) -> float:
+    """The effective sample size, where copies that have drawn nothing since count as one."""
+    trails, weights = outcome.record.place, normalised(outcome.log_weights)
+    has_drawn = trails >= 0
+    merged = np.bincount(np.unique(trails[has_drawn], return_inverse=True)[1], weights[has_drawn])
+    return float(1 / (np.square(merged).sum() + np.square(weights[~has_drawn]).sum()))
 
 
 class _Bootstrap(Filter):
@@ -116,10 +137,13 @@ class _Bootstrap(Filter):
         ess = weight_ess(log_weights)
         threshold = self.threshold if self.threshold is not None else 2 if is_explicit else LOW_ESS
         if 0 < ess < threshold * quota:
-            if not lanes.elsewhere:
+            if lanes.elsewhere:
+                self.note_collapse(ess, lanes.frame.width)
+            else:
                 self.record_stage(ess)
-            frame = lanes.frame.child(systematic(log_weights, quota, self.rng))
-            lanes.enter(Part(frame, log_sum(log_weights) - math.log(quota), lanes.part.store))
+            part = lanes.part.picked(systematic(log_weights, quota, self.rng))
+            part.weight = log_sum(log_weights) - math.log(quota)
+            lanes.enter(part)
 
 
 def bootstrap(rng: np.random.Generator, model: Model, method: Any) -> Outcome:

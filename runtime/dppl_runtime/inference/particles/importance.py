@@ -8,10 +8,12 @@ import numpy as np
 from dppl_runtime.batching.lanes import TooWide
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError, Unbatchable
+from dppl_runtime.inference.audit.watch import run_watched
 from dppl_runtime.inference.methods import Importance
 from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.record import MOST_DRAWS, Record
 from dppl_runtime.inference.runs import BatchRun, Model, SingleRun
-from dppl_runtime.inference.tasks import Task, run_tasks
+from dppl_runtime.inference.tasks import Task
 from dppl_runtime.results.samples import Samples
 from dppl_runtime.results.statistics import log_sum
 
@@ -29,20 +31,21 @@ def chunks(count: int) -> list[int]:
 def importance(model: Model, method: Importance, seed: int) -> Outcome:
     count = method.particles
     widths = chunks(count)
-    tasks = [Task(weighted_runs, (model, width), width, len(widths)) for width in widths]
-    outcomes = run_tasks(tasks, seed, "particles")
+    tasks = [Task(weighted_runs, (model, width, count), width, len(widths)) for width in widths]
+    outcomes = run_watched(tasks, seed, "particles")
     total = log_sum(np.array([log_sum(outcome.log_weights) for outcome in outcomes]))
     return replace(Outcome.joined(outcomes).padded(count), log_evidence=total - math.log(count))
 
 
-def weighted_runs(rng: np.random.Generator, model: Model, count: int) -> Outcome:
-    """Independent runs, without those that ended early at weight 0."""
+def weighted_runs(rng: np.random.Generator, model: Model, count: int, total: int) -> Outcome:
+    """Independent runs, `count` of a `total`, without those that ended early at weight 0."""
     width, outcomes = count, []
     while count:
         run = BatchRun(rng, min(width, count))
         run.lanes.budget = _TAPE_BUDGET if width > 1 else math.inf
         try:
-            outcomes.append(Outcome.of_batch(run, run.run(model)))
+            outcome = Outcome.of_batch(run, run.run(model))
+            outcomes.append(outcome.recording(MOST_DRAWS * width / total))
             count -= min(width, count)
         except TooWide:
             width = max(width // 4, 1)
@@ -54,17 +57,19 @@ def weighted_runs(rng: np.random.Generator, model: Model, count: int) -> Outcome
                 raise
             break
     if count:
-        outcomes.append(_one_at_a_time(rng, model, count))
+        outcomes.append(_one_at_a_time(rng, model, count).recording(MOST_DRAWS * count / total))
     return Outcome.joined(outcomes)
 
 
 def _one_at_a_time(rng: np.random.Generator, model: Model, count: int) -> Outcome:
-    run, values, log_weights = SingleRun(rng), [], []
+    run, values, log_weights, drawn = SingleRun(rng), [], [], []
     names: list[str] = []
     for _ in range(count):
         if (value := run.run(model)) is not None:
             values.append(value)
             log_weights.append(run.weight)
+            drawn.append(run.drawn())
             names = names or run.names_of(value)
         context.progress(1)
-    return Outcome(Samples.of(values), np.array(log_weights), run.failures, names)
+    record = Record.of(drawn, range(len(drawn)))
+    return Outcome(Samples.of(values), np.array(log_weights), record, run.failures, names)

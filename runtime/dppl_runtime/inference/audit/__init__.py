@@ -1,0 +1,1 @@
+"""Looks for undefined operations and solver error where the posterior has weight."""

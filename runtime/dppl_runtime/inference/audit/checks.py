@@ -1,0 +1,156 @@
+"""The audit: what an undefined operation, or a solver's error, does to a posterior.
+
+Nothing is tracked through the program. An undefined operation matters if another number in place
+of its 0 changes a run's density or result, which a guarded one never does. A solver's error is
+judged by how far a refined solver would move the weights, as in importance sampling.
+"""
+
+import math
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from dppl_runtime.inference.audit.reruns import Operation, Trial
+from dppl_runtime.inference.audit.watch import UNDEFINED
+from dppl_runtime.inference.outcome import Doubt, Outcome
+from dppl_runtime.inference.replay import Replayed
+from dppl_runtime.inference.runs import Model
+from dppl_runtime.results.samples import Samples
+from dppl_runtime.results.statistics import log_sum, systematic
+from dppl_runtime.values.nests import flatten
+from dppl_runtime.values.ops import is_number
+from dppl_runtime.values.tensors import plain
+
+_FEWEST, _MOST, _ONE_IN = 8, 256, 50  # draws to run again, and their part of the inference's runs
+_LONG, _PART_OF_THE_TIME = 1.0, 0.025  # seconds of an inference; for each of up to three reruns
+_MOVED_WEIGHT = 0.05  # as when a normal posterior shifts by an eighth of its standard deviation
+_MOVED_EVIDENCE = 0.5
+_REPEATS = 10  # half of what a task claims, so that half the step gets the engine that the task got
+_MOST_LINES = 30  # that are tried one by one
+
+
+def audit(model: Model, outcome: Outcome, runs: int, passes: int, seconds: float) -> list[Doubt]:
+    """For an inference that made about so many `runs`, in `passes` and `seconds`."""
+    if not outcome.suspects or log_sum(outcome.log_weights) == -math.inf:
+        return []
+    count = min(max(runs // _ONE_IN, _FEWEST), _MOST)
+    picked = systematic(outcome.log_weights, count, np.random.default_rng(0))
+    samples, counts = np.unique(picked, return_counts=True)
+    # An operation that is known to be undefined somewhere is looked for, however long that takes.
+    is_limited = seconds >= _LONG and UNDEFINED not in outcome.suspects
+    allowed = _PART_OF_THE_TIME * seconds if is_limited else math.inf
+    repeats = _REPEATS * passes
+    trial = Trial(model, [outcome.record[at] for at in samples], counts / count, repeats, allowed)
+    if not trial.shares.any():
+        return []
+    found = [*_undefined_operations(trial), *_solver_errors(trial, outcome)]
+    # A model that reads the clock, say, differs from itself, and nothing can be told of it.
+    return found if found and not _changed_share(trial, trial.varied()) else []
+
+
+# Undefined operations
+
+
+def _undefined_operations(trial: Trial) -> Iterator[Doubt]:
+    def share_of(operations: Collection[Operation]) -> float:
+        return _changed_share(trial, trial.varied(replaced=operations))
+
+    met = list(trial.met.operations)
+    if not met or not (total := share_of(met)):
+        return
+    shares = {one: share_of([one]) for one in met[:_MOST_LINES]} if len(met) > 1 else {}
+    guilty = {one: share for one, share in shares.items() if share} or {met[-1]: total}
+    for (line, operation), share in guilty.items():
+        yield Doubt(
+            f"{operation} is undefined and counts as 0, in runs that hold "
+            f"{_percentage(share)} of the posterior's weight",
+            "guard it with an `if` that gives the value you mean, or keep its argument in range, "
+            "as with `maxf 1e-12 x`",
+            line,
+        )
+
+
+def _changed_share(trial: Trial, varied: Replayed) -> float:
+    usual = trial.usual
+    is_same = np.isclose(varied.log_densities, usual.log_densities, rtol=1e-12, atol=1e-9)
+    is_same &= [_is_same(a, b) for a, b in zip(usual.results, varied.results)]
+    return float(trial.shares[~is_same].sum())
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    a, b = _numbers(a), _numbers(b)
+    return len(a) == len(b) and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
+
+
+def _numbers(result: Any) -> list[float]:
+    """A function in a result is not looked into."""
+    numbers: list[float] = []
+    for leaf in flatten(result)[0]:
+        if type(leaf) is float:
+            numbers.append(leaf)
+        elif type(leaf) in (str, int):
+            numbers.append(hash(leaf) % 1_000_003)
+        elif is_number(leaf):
+            numbers += np.ravel(plain(leaf)).tolist()
+    return numbers
+
+
+def _percentage(share: float) -> str:
+    return "all" if share > 0.999 else f"about {max(share, 0.01):.0%}"
+
+
+# Solver error
+
+
+def _solver_errors(trial: Trial, outcome: Outcome) -> Iterator[Doubt]:
+    def effect_of(lines: Collection[str]) -> str:
+        refined = trial.varied(refined=lines)
+        return _on_weights(trial, refined, outcome) or _on_results(trial, refined)
+
+    met = trial.met.solves
+    if not met or not (total := effect_of(met)):
+        return
+    effects = {line: effect_of([line]) for line in list(met)[:_MOST_LINES]} if len(met) > 1 else {}
+    guilty = {line: effect for line, effect in effects.items() if effect}
+    for line, effect in (guilty or dict.fromkeys(met, total)).items():
+        if hasattr(met[line], "step_size"):
+            change, remedy = "halving its step", "a smaller `stepSize`, or with `Dopri5`"
+        else:
+            change, remedy = "tightening its tolerance", "a smaller `rtol` and `atol`"
+        yield Doubt(f"the solver's error matters: {change} {effect}", f"solve with {remedy}", line)
+
+
+def _on_weights(trial: Trial, refined: Replayed, outcome: Outcome) -> str:
+    is_live = trial.shares > 0
+    shares = trial.shares[is_live]
+    log_ratios = refined.log_densities[is_live] - trial.usual.log_densities[is_live]
+    log_weights = np.log(shares) + log_ratios
+    if (evidence := log_sum(log_weights)) == -math.inf:
+        return "gives the posterior's runs weight 0"
+    moved = np.abs(np.exp(log_weights - evidence) - shares).sum() / 2
+    if moved > _MOVED_WEIGHT:
+        return f"moves {_percentage(moved)} of the posterior's weight"
+    if abs(evidence) > _MOVED_EVIDENCE and outcome.log_evidence is not None:
+        return f"changes the log evidence by {evidence:.2g}"
+    return ""
+
+
+def _on_results(trial: Trial, refined: Replayed) -> str:
+    """A mean has to move by a tenth of its standard deviation and a hundredth of its size."""
+    pairs = zip(trial.usual.results, refined.results)
+    both = [at for at, (a, b) in enumerate(pairs) if a is not None and b is not None]
+    results = [replayed.results[at] for replayed in (trial.usual, refined) for at in both]
+    if not (columns := Samples.of(results).columns):
+        return ""
+    shares = trial.shares[both] / trial.shares[both].sum()
+    before, after = np.split(np.array(columns, float), 2, axis=1)
+    with np.errstate(all="ignore"):
+        mean, shift = before @ shares, (after - before) @ shares
+        sd = np.sqrt(np.square(before - mean[:, None]) @ shares)
+        # Chaos, or a rough input, changes each run but not their distribution.
+        noise = np.sqrt(np.square(after - before - shift[:, None]) @ np.square(shares))
+        excess = np.nan_to_num(np.abs(shift) / (0.1 * sd + 0.01 * np.abs(mean) + 4 * noise + 1e-6))
+    if excess[worst := excess.argmax()] <= 1:
+        return ""
+    return f"moves a mean of the result from {mean[worst]:.3g} to {(mean + shift)[worst]:.3g}"

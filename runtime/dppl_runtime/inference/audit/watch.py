@@ -1,0 +1,61 @@
+"""Notes, during an inference, whether there will be anything to audit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dppl_runtime.batching.batch import unwrap
+from dppl_runtime.context import Audit, changed, context
+from dppl_runtime.graphs.tracing import Symbol
+from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.tasks import Task, run_tasks
+from dppl_runtime.solvers.methods import OdeMethod
+from dppl_runtime.values.tensors import plain
+
+SOLVE, UNDEFINED, TRACED = "a solve", "an undefined operation", "an operation in compiled code"
+
+
+def suspicion(is_undefined: Any) -> str:
+    """Empty if the operation is defined in every lane."""
+    if type(is_undefined) is Symbol:
+        return TRACED
+    return UNDEFINED if is_undefined is True or plain(unwrap(is_undefined)).any() else ""
+
+
+class _Watch:
+    """An `Audit` that changes nothing."""
+
+    shadows = None
+
+    def __init__(self) -> None:
+        self.met: set[str] = set()
+
+    def method_for(self, method: OdeMethod) -> OdeMethod:
+        self.met.add(SOLVE)
+        return method
+
+    def replaces(self, operation: str, is_undefined: Any) -> bool:
+        if UNDEFINED not in self.met and (met := suspicion(is_undefined)):
+            self.met.add(met)
+        return False
+
+
+def run_watched(tasks: list[Task], seed: int, unit: str) -> list[Outcome]:
+    """`run_tasks`, with the `suspects` of each outcome. An inner inference is part of the outer."""
+    outer = context.audit if context.run else None
+    if outer or context.settings.audit:
+        tasks = [
+            replace(task, function=_watched, arguments=(outer, task.function, *task.arguments))
+            for task in tasks
+        ]
+    return run_tasks(tasks, seed, unit)
+
+
+def _watched(
+    rng: np.random.Generator, outer: Audit | None, function: Callable[..., Outcome], *arguments: Any
+) -> Outcome:
+    watch = _Watch()
+    with changed(audit=outer or watch):
+        return replace(function(rng, *arguments), suspects=frozenset(watch.met))

@@ -1,0 +1,135 @@
+"""The search for a posterior's modes, which tells a sampler where to start.
+
+ODE posteriors have poor local modes, so several draws from the prior climb: the best, and some that
+lie far from those. A mode's mass is that of the normal distribution with the curvature at its peak.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dppl_runtime.inference.gradient.potential import Potential
+from dppl_runtime.inference.gradient.start import Coordinates, climb, whitening
+from dppl_runtime.inference.outcome import Doubt
+from dppl_runtime.results.statistics import normalised
+
+_BEST, _SCOUTS, _STEPS = 12, 8, 150  # a quarter of each where gradients are not compiled
+_CAUTIOUS_STEPS = 10
+_MOST_DIMENSIONS = 300  # for a Hessian
+_REAL_SHARE = 0.01
+_FAR_BELOW = 20  # in log density: a peak so far below the highest gets no second look
+_VALLEY = 2.0  # in log density: a sampler crosses a shallower one often
+_STOPS, _PLANES = 17, 3  # on the way between two peaks; the lowest are searched for a way round
+_MOST_SHOWN = 4
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Those of real mass, in an order that does not depend on how they were found."""
+
+    spaces: list[Coordinates]
+    shares: np.ndarray
+
+    def for_chain(self, number: int, chains: int) -> Coordinates:
+        """Each mode gets a chain, the heaviest first, and the other chains go by mass."""
+        counts = np.zeros(len(self.spaces), int)
+        for _ in range(chains):
+            counts[np.argmax(self.shares / (counts + 0.5) + 3 * (counts == 0))] += 1
+        return self.spaces[counts.cumsum().searchsorted(number, side="right")]
+
+    def doubts(self) -> list[Doubt]:
+        if len(self.spaces) == 1:
+            return []
+        first = self.spaces[0]
+        widths = np.linalg.norm(first.basis, axis=1)
+        spread = np.ptp([space.origin for space in self.spaces], axis=0) / widths
+        axes = np.argsort(-spread)[: max(1, np.count_nonzero(spread > 1))]
+        places = [
+            f"{share:.0%} near {first.potential.described(space.origin, axes)}"
+            for space, share in zip(self.spaces[:_MOST_SHOWN], self.shares)
+        ]
+        problem = (
+            f"the posterior has {len(self.spaces)} modes of real mass (about {'; '.join(places)}), "
+            "and the samples do not weigh them against each other"
+        )
+        remedy = (
+            "tell the modes apart in the priors, as by ordering parameters that can swap, or "
+            "compare them with several `chains` of `NUTS`, or try `Importance`"
+        )
+        return [Doubt(problem, remedy)]
+
+
+def find_modes(potential: Potential) -> Modes:
+    draws = potential.prior_points
+    low, high = np.quantile(draws, [0.16, 0.84], axis=0)
+    scale = np.where(high > low, (high - low) / 2, 1)
+    scaled = Coordinates(potential, np.zeros(len(scale)), scale)
+    effort = 1 if potential.compiled else 4
+    starts = _starts(draws / scale, _BEST // effort, _SCOUTS // effort)
+    peaks = sorted((climb(scaled, at, _STEPS // effort) for at in starts), key=lambda p: -p[0])
+    highest = _around(scaled, peaks[0][1]) if len(scale) <= _MOST_DIMENSIONS else None
+    if highest is None:
+        # No proper mode: the density may rise without end, as in the neck of a funnel. Stay out.
+        peaks = [climb(scaled, start, _CAUTIOUS_STEPS) for start in starts[: _BEST // effort]]
+        origin = scaled.points(max(peaks, key=lambda p: p[0])[1])
+        return Modes([Coordinates(potential, origin, scale)], np.ones(1))
+    found = [highest]
+    for density, peak in peaks[1:]:
+        is_known = any(_is_near(scaled.points(peak), mode) for mode in found)
+        if density > peaks[0][0] - _FAR_BELOW and not is_known:
+            # A climb that ran out of steps on a bent ridge looks like a mode of its own.
+            rough = _around(scaled, peak) or Coordinates(potential, scaled.points(peak), scale)
+            top = rough.points(climb(rough, np.zeros(len(scale)), _STEPS // effort)[1])
+            space = _around(scaled, top / scale)
+            if space and all(_valley_between(mode, top) for mode in found):
+                found.append(space)
+    return _of_real_mass(found)
+
+
+def _starts(draws: np.ndarray, best: int, scouts: int) -> list[np.ndarray]:
+    """The best draws; then, of the better half, each time the farthest from all taken so far."""
+    starts, pool = list(draws[:best]), draws[best : len(draws) // 2]
+    for _ in range(min(scouts, len(pool))):
+        distances = np.min([np.square(pool - start).sum(1) for start in starts], axis=0)
+        starts.append(pool[distances.argmax()])
+    return starts
+
+
+def _around(scaled: Coordinates, peak: np.ndarray) -> Coordinates | None:
+    if (basis := whitening(scaled, peak)) is None:
+        return None
+    return Coordinates(scaled.potential, scaled.points(peak), scaled.basis[:, None] * basis)
+
+
+def _is_near(point: np.ndarray, mode: Coordinates) -> bool:
+    """Within two standard deviations."""
+    return bool(np.linalg.norm(np.linalg.solve(mode.basis, point - mode.origin)) < 2)
+
+
+def _valley_between(mode: Coordinates, point: np.ndarray) -> bool:
+    """Whether every way from the mode to the point dips, and not only the straight one.
+
+    Each way crosses the planes between the two, so the highest point of a plane bounds it.
+    """
+    if _is_near(point, mode):
+        return False
+    potential, way = mode.potential, point - mode.origin
+    direction = np.linalg.solve(mode.basis, way)
+    stops = np.linspace(mode.origin, point, _STOPS)
+    heights = np.array([potential(stop)[0] for stop in stops])
+    floor = min(heights[0], heights[-1]) - _VALLEY
+    across = mode.basis - np.outer(way, direction) / (direction @ direction)
+    return any(
+        heights[at] < floor
+        and climb(Coordinates(potential, stops[at], across), 0 * way, _STEPS)[0] < floor
+        for at in heights.argsort()[:_PLANES]
+    )
+
+
+def _of_real_mass(found: list[Coordinates]) -> Modes:
+    slant = np.sqrt(np.arange(len(found[0].origin)) + math.pi)  # tells swapped parameters apart
+    found = sorted(found, key=lambda space: float(space.origin @ slant))
+    shares = normalised(np.array([s.potential(s.origin)[0] + s.log_volume() for s in found]))
+    real = np.flatnonzero(shares >= _REAL_SHARE)
+    return Modes([found[at] for at in real], shares[real] / shares[real].sum())

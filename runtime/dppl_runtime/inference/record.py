@@ -1,0 +1,109 @@
+"""The named draws behind each sample, from which `replay` runs the model again."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dppl_runtime.results.statistics import systematic
+
+MOST_DRAWS = 2**23  # that an inference keeps; beyond it, only some samples keep theirs
+_KEPT_OF_MANY = 2**15  # draws, from one batch of an inference that has too many
+
+Site = tuple[str, type]  # a draw's name, and the class of its distribution
+
+
+class Draws(NamedTuple):
+    """One run's draws, in order. A value is what the distribution's `_draw` gave."""
+
+    sites: Sequence[Site]
+    values: Sequence[Any]
+
+
+class Journal:
+    """The draws of a batch, each with the number of the draw before it in the same run.
+
+    So a lane has to carry only the number of its latest draw, as its `trail`, through splits and
+    resampling. Indexing by that number gives the whole run.
+    """
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._starts: list[int] = []
+        self._entries: list[tuple[Site, Any, Any, int]] = []
+
+    def add(self, site: Site, values: Any, trail: Any, width: int) -> Any:
+        """Note one value, or an array with a row for each lane, and return the new trail."""
+        start, self.size = self.size, self.size + width
+        self._starts.append(start)
+        self._entries.append((site, values, trail, width))
+        return start if width == 1 else np.arange(start, self.size)
+
+    def __getitem__(self, trail: int) -> Draws:
+        sites, found = [], []
+        while trail >= 0:
+            at = bisect_right(self._starts, trail) - 1
+            site, values, before, width = self._entries[at]
+            lane = trail - self._starts[at]
+            sites.append(site)
+            found.append(values if width == 1 else values[lane].tolist())
+            trail = int(before[lane]) if type(before) is np.ndarray else before
+        return Draws(sites[::-1], found[::-1])
+
+
+_Runs = Journal | list[Draws]
+
+
+def _size(runs: _Runs) -> int:
+    return runs.size if isinstance(runs, Journal) else sum(len(run.sites) for run in runs)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """`record[i]` is the draws of sample `i`.
+
+    Unless `is_whole`, it is those of a sample that stands in for it: one nearby in a chain, or one
+    picked by weight. Samples picked by weight then still give runs from the posterior.
+    """
+
+    sources: Sequence[_Runs]
+    source: np.ndarray  # for each sample
+    place: np.ndarray
+    is_whole: bool = True
+
+    @classmethod
+    def of(cls, runs: _Runs, places: Any, is_whole: bool = True) -> Record:
+        return cls([runs], np.zeros(len(places), np.int32), np.asarray(places, int), is_whole)
+
+    @classmethod
+    def joined(cls, records: Sequence[Record]) -> Record:
+        offsets = np.cumsum([0, *(len(record.sources) for record in records)]).tolist()
+        return cls(
+            [source for record in records for source in record.sources],
+            np.concatenate([record.source + offset for record, offset in zip(records, offsets)]),
+            np.concatenate([record.place for record in records]),
+            all(record.is_whole for record in records),
+        )
+
+    def __getitem__(self, sample: int) -> Draws:
+        return self.sources[self.source[sample]][int(self.place[sample])]
+
+    def picked(self, index: np.ndarray) -> Record:
+        return Record(self.sources, self.source[index], self.place[index], self.is_whole)
+
+    def within(self, most: float, log_weights: np.ndarray) -> Record:
+        """The record, or if it has more draws than `most`, a few of its runs picked by weight."""
+        if sum(map(_size, self.sources)) <= most or not len(log_weights):
+            return self
+        if len(log_weights) == 1:
+            return Record.of([self[0]], [0], self.is_whole)
+        if log_weights.max() == -np.inf:
+            return Record.of([self[0]], np.zeros(len(log_weights)), False)
+        count = min(len(log_weights), max(8, min(256, _KEPT_OF_MANY // (len(self[0].sites) + 1))))
+        kept = systematic(log_weights, count, np.random.default_rng(0))
+        places = np.arange(len(log_weights)) % count
+        return Record.of([self[sample] for sample in kept], places, False)

@@ -1,0 +1,109 @@
+"""Runs a model again on recorded draws: as one batch if it can, and else one run at a time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dppl_runtime.batching.lanes import Part
+from dppl_runtime.batching.merging import per_lane
+from dppl_runtime.distributions.base import Distribution
+from dppl_runtime.inference.record import Draws, Site
+from dppl_runtime.inference.runs import BatchRun, Model, SingleRun
+
+_STRAYED = "the run makes other draws than the recorded ones"
+
+
+class Stop(BaseException):
+    """Ends a replay early. Its runs keep the density that they have so far, and have no result."""
+
+
+@dataclass(frozen=True)
+class Replayed:
+    """For each run. One that fails, or strays from its record, has density 0 and no result."""
+
+    log_densities: np.ndarray  # of its draws and its weights together
+    results: list[Any]
+
+
+def replay(model: Model, runs: Sequence[Draws]) -> Replayed:
+    """Chance that is no draw, as in an inner `infer`, is the same in each replay."""
+    try:
+        return _Together(runs).replay(model)
+    except (Exception, SystemExit):  # noqa: BLE001  # whatever it was, the runs alone show whose
+        pairs = [_Alone(draws, number).replay(model) for number, draws in enumerate(runs)]
+    return Replayed(np.array([density for density, _ in pairs]), [result for _, result in pairs])
+
+
+def _scored(density: Any) -> Any:
+    """A draw that has rounded to the edge of its support has no density to go by."""
+    return np.where(density < math.inf, density, 0.0)
+
+
+class _Together(BatchRun):
+    """All runs' draws lie in one row, with a gap after each run. A lane's trail is its next."""
+
+    def __init__(self, runs: Sequence[Draws]) -> None:
+        super().__init__(np.random.default_rng(0), len(runs))
+        self._numbers: dict[Site | None, int] = {}
+        sites = [site for run in runs for site in (*run.sites, None)]
+        self._sites = np.array([self._numbers.setdefault(s, len(self._numbers)) for s in sites])
+        self._recorded = [value for run in runs for value in (*run.values, None)]
+        lengths = np.array([len(run.sites) + 1 for run in runs])
+        self._owners = np.repeat(np.arange(len(runs)), lengths)
+        self._log_densities = np.zeros(len(runs))
+        self.lanes.enter(Part(self.lanes.frame, trail=lengths.cumsum() - lengths))
+
+    def replay(self, model: Model) -> Replayed:
+        results: list[Any] = [None] * len(self._log_densities)
+        try:
+            result = self.run(model)
+        except Stop:
+            return Replayed(self._log_densities, results)
+        log_densities = np.full(len(results), -math.inf)
+        if result is not None:
+            owners = self._owners[self.lanes.part.trails()]
+            log_densities[owners] = self._log_densities[owners]
+            for owner, value in zip(owners, per_lane(result, self.lanes.frame)):
+                results[owner] = value if log_densities[owner] > -math.inf else None
+        return Replayed(log_densities, results)
+
+    def take(self, name: str, distribution: Distribution) -> Any:
+        lanes, site = self.lanes, self._numbers.get((name, type(distribution)), -1)
+        self.reject(self._sites[lanes.part.trails()] != site, _STRAYED)
+        trails = lanes.part.trails()
+        values = [self._recorded[at] for at in trails.tolist()]
+        draw = values[0] if len(values) == 1 else self.spread(np.array(values))
+        lanes.follow(trails + 1)
+        self._count(_scored(self._values(distribution._draw_density(draw))))
+        return draw
+
+    def add(self, log_weight: Any) -> None:
+        super().add(log_weight)
+        self._count(self._values(log_weight))
+
+    def _count(self, log_density: Any) -> None:
+        self._log_densities[self._owners[self.lanes.part.trails()]] += log_density
+
+
+class _Alone(SingleRun):
+    def __init__(self, draws: Draws, number: int) -> None:
+        super().__init__(np.random.default_rng(number))
+        self._remaining = zip(*draws)
+
+    def replay(self, model: Model) -> tuple[float, Any]:
+        try:
+            result = self.run(model)
+        except Stop:
+            return self.weight, None
+        except (Exception, SystemExit):  # noqa: BLE001
+            return -math.inf, None
+        return self.weight, result
+
+    def choose(self, name: str, distribution: Distribution) -> Any:
+        site, draw = next(self._remaining, (None, None))
+        self.reject(site != (name, type(distribution)), _STRAYED)
+        self.add(_scored(float(distribution._draw_density(draw))))
+        return draw
