@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import dppl_runtime as rt
 import pyro
@@ -185,3 +185,14 @@ def test_deep_values_travel_on_small_stacks(folder):
     (folder / "deep.dppl").write_text(DEEP)
     done = python("-c", ON_SMALL_STACKS)
     assert (done.returncode, done.stdout.split()) == (0, ["100000.0", "100000", "True"])
+
+
+def test_a_task_that_the_executor_drops_is_an_error():
+    class Dropping(Executor):
+        def submit(self, *arguments):
+            future = Future()
+            future.cancel()
+            return future
+
+    with rt.settings(executor=Dropping()), pytest.raises(rt.DpplError, match="was shut down"):
+        rt.infer(lambda: 1.0)
