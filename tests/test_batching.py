@@ -6,7 +6,7 @@ import tracemalloc
 import dppl_runtime as rt
 import numpy as np
 import pytest
-from dppl_runtime.inference import importance
+from dppl_runtime.inference.particles import importance
 from dppl_runtime.inference.runs import BatchRun
 
 from support import module, near, posterior

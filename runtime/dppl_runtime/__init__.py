@@ -8,6 +8,8 @@ from dppl_runtime.calling.currying import partial, tail_call
 from dppl_runtime.calling.decorators import Lazy as lazy
 from dppl_runtime.calling.decorators import function, model, on_first_use
 from dppl_runtime.calling.hints import Float, Number, record
+from dppl_runtime.calling.plates import at_once, map_at_once, units
+from dppl_runtime.calling.provenance import track_operators as _track_operators
 from dppl_runtime.calling.sites import log_weight, resample, weight
 from dppl_runtime.context import settings
 from dppl_runtime.diff import diff
@@ -150,6 +152,7 @@ __all__ = [
     "Wiener",
     "abs",
     "accept_rate",
+    "at_once",
     "ceil",
     "cos",
     "create",
@@ -178,6 +181,7 @@ __all__ = [
     "log_evidence",
     "log_weight",
     "map",
+    "map_at_once",
     "mapi",
     "max",
     "miking",
@@ -211,6 +215,7 @@ __all__ = [
     "tanh",
     "testing",
     "to_float",
+    "units",
     "updated",
     "utest",
     "weight",
@@ -220,3 +225,5 @@ __all__ = [
     "zip_with",
 ]
 __all__ += _solvers.__all__
+
+_track_operators(globals(), [*_solvers.__all__, "diff", "ceil", "floor", "round"])

@@ -45,7 +45,7 @@ def interpret(tree, lane, **options):
 def as_plain(value):
     """A value of the runtime in the interpreter's form."""
     if isinstance(value, torch.Tensor):
-        return value.item()
+        return value.tolist()
     if isinstance(value, rt.Variant):
         return {"constructor": type(value).__name__, "value": as_plain(value.value)}
     if isinstance(value, rt.Record):
@@ -87,8 +87,9 @@ class _OneParticle(pyro.poutine.messenger.Messenger):
 
     def _pyro_sample(self, site):
         if not site["is_observed"]:
-            parameters = [float(p) for p in site["fn"]._parameters]
-            draw = quantile(type(site["fn"]).__name__, parameters, *next(self.noise))
+            source = getattr(site["fn"], "_source", site["fn"])
+            parameters = [float(p) for p in source._parameters]
+            draw = quantile(type(source).__name__, parameters, *next(self.noise))
             site["value"] = torch.tensor(float(draw), dtype=torch.float64)
 
 
@@ -160,6 +161,10 @@ def compare(case):
 def _compare_runs(main, wanted, engine):
     got = under_pyro(main, 0)
     assert close(got, wanted[0], 1e-6), f"one particle, {engine}: {got}, not {wanted[0]}"
+    compare_batches(main, wanted, engine)
+
+
+def compare_batches(main, wanted, engine):
     for few in (0, 4):
         results = batched(main, few)
         for lane, (value, weight, _) in enumerate(wanted):

@@ -122,6 +122,7 @@ PRIMITIVES = {
     "set": lambda xs, i, x: [*xs[:i], x, *xs[i + 1 :]],
     "create": lambda n, f: [f(i) for i in range(n)],
     "map": lambda f, xs: [f(x) for x in xs],
+    "plate": lambda f, xs: [f(x) for x in xs],
     "mapi": lambda f, xs: [f(i)(x) for i, x in enumerate(xs)],
     "zipWith": lambda f, xs, ys: [f(x)(y) for x, y in zip(xs, ys)],
     "iter": lambda f, xs: [f(x) for x in xs] and () or (),

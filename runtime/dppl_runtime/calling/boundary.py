@@ -3,10 +3,11 @@
 import inspect
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import torch
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
@@ -14,10 +15,14 @@ from dppl_runtime import limits
 from dppl_runtime.calling import hints
 from dppl_runtime.calling.currying import call
 from dppl_runtime.calling.elementwise import is_branch_error
-from dppl_runtime.calling.sites import Sites
+from dppl_runtime.calling.jit import Tracing
+from dppl_runtime.calling.sites import Sites, current_sites
 from dppl_runtime.context import changed, context
 from dppl_runtime.errors import DpplError, Unbatchable, located
-from dppl_runtime.values.nests import flatten
+from dppl_runtime.values.columns import Rows, tensors_in
+from dppl_runtime.values.nests import parts
+from dppl_runtime.values.ops import PLAIN
+from dppl_runtime.values.tensors import carries_derivative
 
 
 class _DeepRecursion:
@@ -71,7 +76,7 @@ def _explanation(error: Exception) -> str:
     if is_branch_error(error):
         return (
             "this branches on a tensor whose elements would go different ways; move the branch "
-            "into a deterministic function of that value, or use a sequential plate"
+            "into a deterministic function of that value, or into the function of a `plate`"
         )
     if "must match the size of tensor" in str(error) or "Shape mismatch" in str(error):
         return f"the shapes of the arguments do not broadcast: {error}"
@@ -116,14 +121,33 @@ def enter(
     run = context.run
     with ExitStack() as stack:
         stack.enter_context(guarded())
+        if is_random and not run and _PYRO_STACK:
+            stack.enter_context(changed(in_pyro=True))
         values = [hints.accept(value, hint, name) for value, (name, hint) in zip(arguments, wanted)]
-        leaves = flatten(values)[0]
+        leaves = list(_leaves(values))
         if run and _PYRO_STACK[-1] is not run and context.lanes:
             raise Unbatchable("the model is wrapped in Pyro handlers of its own")
-        if (is_random or any(map(callable, leaves))) and not (run and _PYRO_STACK[-1] is run):
-            stack.enter_context(changed(in_pyro=is_random and not run and bool(_PYRO_STACK)))
-            stack.enter_context(Sites())
+        has_sites = is_random or any(map(callable, leaves))
+        if has_sites and not (run and _PYRO_STACK[-1] is run) and not current_sites():
+            shapes = [leaf.shape for leaf in leaves if isinstance(leaf, Tensor)]
+            dims = {dim for shape in shapes for dim in range(-len(shape), 0) if shape[dim] != 1}
+            stack.enter_context(Sites(dims))
+        if torch.jit.is_tracing():
+            stack.enter_context(Tracing())
         result = call(function, values)
         if context.lanes or context.trace:
             return result
         return hints.export(result, result_hint, any(isinstance(v, Tensor) for v in leaves))
+
+
+def _leaves(values: Sequence[Any]) -> Iterator[Any]:
+    """The tensors and functions among the arguments. Of a sequence's tensor, one entry."""
+    for value in values:
+        if type(value) in PLAIN:
+            continue
+        if isinstance(value, Rows):
+            yield from [t.new_empty(()) for t, _ in tensors_in(value) if carries_derivative(t)]
+        elif found := parts(value):
+            yield from _leaves(found[1])
+        else:
+            yield value

@@ -9,7 +9,8 @@ import torch
 
 from dppl_runtime.calling.boundary import call_from_python, guarded
 from dppl_runtime.calling.currying import CALLERS, TailCall, call, finished, partial
-from dppl_runtime.calling.elementwise import cannot_branch, elementwise
+from dppl_runtime.calling.elementwise import DiffersInForm, cannot_branch, elementwise
+from dppl_runtime.calling.groups import current_recorder
 from dppl_runtime.calling.hints import export
 from dppl_runtime.context import apart, context, users_seed
 
@@ -45,10 +46,15 @@ def _decorated(body: Any, is_random: bool) -> Any:
         try:
             result = CALLERS[arity](body, arguments)
             return finished(result) if type(result) is TailCall else result
-        except RuntimeError as error:
+        except (RuntimeError, TypeError) as error:
             if is_random or not cannot_branch(error, arguments):
                 raise
-        return elementwise(body, arguments)
+            try:
+                return elementwise(body, arguments)
+            except DiffersInForm:
+                if context.in_pyro and current_recorder():
+                    raise error from None
+                raise
 
     return wrapper
 

@@ -10,15 +10,22 @@ from dppl_runtime.batching.batch import Batch, lifted, unwrap
 from dppl_runtime.batching.lanes import Lanes
 from dppl_runtime.batching.merging import Objects
 from dppl_runtime.calling.currying import call
+from dppl_runtime.calling.jit import check_branch
+from dppl_runtime.calling.provenance import tracked
 from dppl_runtime.context import changed, context
 from dppl_runtime.errors import DpplError
+from dppl_runtime.values.columns import Split
 from dppl_runtime.values.nests import assemble, flatten, parts, unflatten
 
 _BRANCH_ERRORS = ("Boolean value of Tensor with more than one", "only integer tensors of a single")
 
 
+class DiffersInForm(DpplError):
+    """Only a plate can hold such a result."""
+
+
 def is_branch_error(error: Exception) -> bool:
-    return str(error).startswith(_BRANCH_ERRORS)
+    return isinstance(error, Split) or str(error).startswith(_BRANCH_ERRORS)
 
 
 def cannot_branch(error: Exception, arguments: tuple[Any, ...]) -> bool:
@@ -32,7 +39,9 @@ def _batches(leaves: list[Any]) -> list[Tensor]:
     return [leaf for leaf in leaves if isinstance(leaf, Tensor) and leaf.numel() > 1]
 
 
+@tracked
 def elementwise(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    check_branch(arguments)
     leaves, outline = flatten(arguments)
     shape = torch.broadcast_shapes(*[leaf.shape for leaf in leaves if isinstance(leaf, Tensor)])
     lanes = Lanes(shape.numel(), shape)
@@ -40,7 +49,7 @@ def elementwise(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any
 
     def shaped(value: Any) -> Any:
         if type(value) is Objects:
-            raise DpplError("the result differs in form between the elements of the arguments")
+            raise DiffersInForm("the result differs in form between the elements of the arguments")
         if found := parts(value):
             return assemble(found[0], [shaped(part) for part in found[1]])
         return unwrap(value).reshape(shape) if type(value) is Batch else value

@@ -1,6 +1,7 @@
 """The type hints of generated functions, and the conversions that they direct."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias, get_args, get_origin
 
@@ -9,9 +10,12 @@ import torch
 from torch import Tensor
 
 from dppl_runtime.calling.callbacks import adapt
+from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
+from dppl_runtime.values.absent import Absent
+from dppl_runtime.values.columns import Rows
 from dppl_runtime.values.nests import Record, Suffix, Undecided, Variant, assemble, parts
-from dppl_runtime.values.ops import Lifted
+from dppl_runtime.values.ops import PLAIN, Lifted
 from dppl_runtime.values.tensors import as_float, carries_derivative, plain
 from dppl_runtime.values.text import text
 
@@ -54,10 +58,12 @@ def describe(hint: Any) -> str:
 
 def accept(value: Any, hint: Any, name: str) -> Any:
     """A caller's value as a value of the language."""
-    if type(value) is float and hint is Float or isinstance(value, Lifted | Undecided):
+    if type(value) is float and hint is Float or isinstance(value, Lifted | Undecided | Absent):
         return value
     if isinstance(value, np.generic):
         value = value.item()
+    if value is None and hint is not Any and not is_function(hint):
+        return _absent(hint, name)
     origin = get_origin(hint)
     if origin in (list, tuple):
         return _accept_sequence(value, hint, name)
@@ -73,6 +79,17 @@ def accept(value: Any, hint: Any, name: str) -> Any:
     if origin is Callable or isinstance(hint, type) and hint is not Any and not _fits(value, hint):
         raise _wrong(value, hint, name)
     return _accept_anything(value, name)
+
+
+def _absent(hint: Any, name: str) -> Any:
+    origin, inside = get_origin(hint), get_args(hint)
+    if isinstance(hint, RecordHint):
+        return Record(**{label: _absent(part, name) for label, part in hint.fields.items()})
+    if origin is tuple:
+        return tuple(_absent(part, name) for part in inside)
+    if context.run or origin is not list and hint not in (Float, Number, int, bool, Any):
+        raise _wrong(None, hint, name)
+    return Absent(name, _absent(inside[0], name) if origin is list else None)
 
 
 def _fits(value: Any, hint: type) -> bool:
@@ -123,12 +140,15 @@ def _accept_sequence(value: Any, hint: Any, name: str) -> Any:
     if isinstance(value, Tensor | np.ndarray):
         if not value.ndim or len(value) and _rank(hint) not in (None, value.ndim):
             raise _wrong(value, hint, name)
+        if context.in_pyro and not context.depth:  # a plate may want it whole
+            with suppress(_Unfit):
+                return _as_rows(value, hint)
         keeps = isinstance(value, Tensor) and carries_derivative(value)
         value = list(value) if keeps else value.tolist()
-    if not isinstance(value, list | tuple | range | Suffix | str):
+    if not isinstance(value, list | tuple | range | Suffix | Rows | str):
         raise _wrong(given, hint, name)
     if get_origin(hint) is list:
-        if inside[0] is Float and all(type(item) is float for item in value):
+        if set(map(type, value)) <= {float if inside[0] is Float else inside[0]} <= PLAIN:
             return list(value)
         return [accept(item, inside[0], f"element {i} of {name}") for i, item in enumerate(value)]
     if len(value) != len(inside):
@@ -137,6 +157,46 @@ def _accept_sequence(value: Any, hint: Any, name: str) -> Any:
         accept(item, part, f"part {index} of {name}")
         for index, (item, part) in enumerate(zip(value, inside))
     )
+
+
+class _Unfit(Exception):
+    """An array has to be taken element by element, which will also say what is wrong with it."""
+
+
+def _as_rows(array: Tensor | np.ndarray, hint: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        if array.dtype.kind not in "bif":
+            raise _Unfit
+        array = torch.from_numpy(array.copy())
+    if array.is_complex() or 0 in array.shape or get_origin(hint) is not list:
+        raise _Unfit
+    return _as_column(array, hint, 0)
+
+
+def _as_column(tensor: Tensor, hint: Any, axes: int) -> Any:
+    """The first `axes` are those of the sequences around, and the others those of the hint."""
+    if tensor.dim() == axes:
+        return _as_numbers(tensor, hint)
+    origin, inside = get_origin(hint), get_args(hint)
+    if origin is list or hint is Any:
+        inner = _as_column(tensor.movedim(axes, 0) if axes else tensor, (*inside, Any)[0], axes + 1)
+        return Rows(inner, int(tensor.shape[axes]))
+    if origin is not tuple or tensor.shape[axes] != len(inside):
+        raise _Unfit
+    return tuple([_as_column(*part, axes) for part in zip(tensor.unbind(axes), inside)])
+
+
+def _as_numbers(tensor: Tensor, hint: Any) -> Tensor:
+    is_bool, is_float = tensor.dtype is torch.bool, tensor.is_floating_point()
+    if hint in (Any, bool) and is_bool:
+        return tensor
+    if hint is bool and np.isin(plain(tensor), (0, 1)).all():
+        return tensor.detach().bool()
+    if hint is Float and not is_bool or hint in (Any, Number) and is_float:
+        return as_float(tensor)
+    if hint in (Any, Number, int) and not is_bool and not (is_float and (plain(tensor) % 1).any()):
+        return tensor.detach().long()
+    raise _Unfit
 
 
 def _accept_record(value: Any, hint: RecordHint, name: str) -> Any:
@@ -167,6 +227,10 @@ def _accept_anything(value: Any, name: str) -> Any:
 def export(value: Any, hint: Any, as_tensor: bool) -> Any:
     """A value of the language for a Python caller. With `as_tensor`, each float is a tensor."""
     origin, inside = get_origin(hint), get_args(hint)
+    if isinstance(value, Absent):
+        return None
+    if isinstance(value, Rows) and value.is_result and isinstance(value.column, Tensor):
+        return value.column
     if hint is Float or type(value) is float:
         return as_float(value) if as_tensor or isinstance(value, Tensor) else float(value)
     if hint is str:
@@ -176,9 +240,11 @@ def export(value: Any, hint: Any, as_tensor: bool) -> Any:
 
         wanted = [(f"argument {index + 1}", part) for index, part in enumerate(inside[0])]
         return lambda *given: enter(value, wanted, inside[1], given or ((),), True)
-    if not (isinstance(value, list | tuple | Suffix | Record) or value is None):
+    if not (isinstance(value, list | tuple | Suffix | Rows | Record) or value is None):
         return list(value) if origin is list else value
     key, items = parts(value)  # type: ignore[misc]
+    if origin is list and inside[0] == tuple[()]:
+        return [()] * len(items)
     if isinstance(hint, RecordHint) and key[0] is Record:
         hints = [hint.fields.get(label, Any) for label in key[1]]
     else:

@@ -12,9 +12,12 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Size, Tensor
 
+from dppl_runtime.distributions.twins import twin
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
-from dppl_runtime.values.nests import Composite, flatten
+from dppl_runtime.values.axes import broadcast
+from dppl_runtime.values.logic import TraceableLogic
+from dppl_runtime.values.nests import Composite, flatten, map_numbers
 from dppl_runtime.values.tensors import as_float, plain
 from dppl_runtime.values.text import show
 
@@ -31,6 +34,7 @@ class Distribution(TorchDistribution, Composite):
 
     Making one only stores its parameters, since a run on plain floats makes many. A subclass gives
     the mathematics in functions of those parameters. A sequence parameter is a list of numbers.
+    At a site, Pyro's handlers see its twin, an instance of Pyro's own class, if there is one.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -39,6 +43,8 @@ class Distribution(TorchDistribution, Composite):
     _rule: ClassVar[str]  # what `_valid` demands, in words
     _valid_by_extremes = False  # whether each parameter just has to be in an interval of its own
     _not_smooth: ClassVar[str] = ""  # why gradient-based methods cannot move a draw of it
+    _pyro: ClassVar[type | None] = None  # Pyro's class for the same distribution
+    _refusal = ""  # why the site that holds this copy has no density
 
     def __init__(self, *parameters: Any) -> None:
         self._parameters = parameters
@@ -108,16 +114,49 @@ class Distribution(TorchDistribution, Composite):
         return as_float(value)
 
     def _decode(self, value: Any) -> Any:
-        return as_float(torch.as_tensor(value) if isinstance(value, np.ndarray) else value)
+        return as_tensor(value)
+
+    # What `_pyro` takes for the parameters, as tensors; None if it cannot stand for them.
+    _pyro_arguments: Any = staticmethod(lambda *parameters: parameters)
+
+    def _for_site(self) -> Any:
+        """What handlers see: the twin, or else a copy."""
+        if self._pyro is None:
+            return copy.copy(self) if self._parameters else self
+        arguments = self._pyro_arguments(*map(as_tensor, self._parameters))
+        if arguments is None:
+            return copy.copy(self)
+        return twin(self._pyro, arguments, self)
+
+    def _twin(self) -> Any:
+        if isinstance(found := self._for_site(), Distribution):
+            raise NotImplementedError(f"Pyro has no counterpart of this `{type(self).__name__}`")
+        return found
 
     @property
     def batch_shape(self) -> Size:
         shapes = [p.shape for p in flatten(self._parameters)[0] if isinstance(p, Tensor)]
-        return torch.broadcast_shapes(self._expanded, *shapes) if any(shapes) else self._expanded
+        return broadcast(self._expanded, *shapes)
 
     @property
     def event_shape(self) -> Size:
         return _NO_SHAPE
+
+    _batch_shape: Any = property(lambda self: self.batch_shape)
+    _event_shape: Any = property(lambda self: self.event_shape)
+
+    @property
+    def variance(self) -> Any:
+        return self._twin().variance
+
+    def cdf(self, value: Any) -> Tensor:
+        return self._twin().cdf(value)
+
+    def icdf(self, value: Any) -> Tensor:
+        return self._twin().icdf(value)
+
+    def entropy(self) -> Tensor:
+        return self._twin().entropy()
 
     @property
     def support(self) -> Any:
@@ -134,8 +173,8 @@ class Distribution(TorchDistribution, Composite):
         return self._encode(self._expectation())
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Distribution:
-        expanded = copy.copy(self)
-        expanded._expanded = Size(batch_shape)
+        expanded = object.__new__(type(self))
+        expanded.__dict__.update(vars(self), _expanded=Size(batch_shape))
         return expanded
 
     def _shape_to_draw(self, sample_shape: Any) -> Size:
@@ -152,16 +191,74 @@ class Distribution(TorchDistribution, Composite):
         return self._encode(torch.tensor(np.asarray(draw)))
 
     def log_prob(self, value: Any) -> Tensor:
+        """Exactly -inf outside the support, for invalid parameters, and at NaN."""
+        if self._refusal:
+            raise DpplError(self._refusal)
+        x = self._scored(value)
+        if torch.jit.is_tracing():
+            with TraceableLogic():
+                result: Any = self._guarded_density(x)
+        elif (result := self._ordinary_density(x)) is None:
+            result = self._guarded_density(x)
+        shape = broadcast(result.shape, self.batch_shape)
+        return result if shape == result.shape else result.expand(shape)
+
+    def _ordinary_density(self, x: Any) -> Tensor | None:
+        """The common case, told by a look at the extremes: no entry needs a guard."""
+        if not self._valid_by_extremes:
+            return None
+        ends = [_extremes(number) for number in (x, *self._parameters)]
+        for point, *parameters in zip(*ends):
+            corner = type(self)(*parameters)
+            if not (corner._is_valid() and corner._contains(point)):
+                return None
+        if not self._is_whole(x):
+            return None
+        result = as_float(self._density(x, *self._parameters))
+        return None if math.isnan(_extremes(result)[0]) else result
+
+    def _is_whole(self, x: Tensor) -> bool:
+        """Whether all of `x` is in the support, given that its extremes are."""
+        return True
+
+    def _guarded_density(self, x: Any) -> Tensor:
         valid = self._is_valid()
-        density = -math.inf if valid is False else self._log_density(self._scored(value))
-        result = as_float(ops.select(valid & (density == density), density, -math.inf))  # noqa: PLR0124
-        return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
+        if valid is False:
+            return as_float(-math.inf)
+        counts = valid & self._contains(x)
+
+        def cut_off(number: Any) -> Any:
+            """The NaN slope of an entry that a mask leaves out must not reach the others."""
+            is_open = isinstance(number, Tensor) and number.requires_grad
+            return ops.select(counts, number, number.detach()) if is_open else number
+
+        density = map_numbers(cut_off, self)._log_density(map_numbers(cut_off, x))
+        return as_float(ops.select(valid & (density == density), density, -math.inf))  # noqa: PLR0124
 
     def _scored(self, value: Any) -> Any:
-        return as_float(value)
+        return as_tensor(value)
 
     def __repr__(self) -> str:
         return show(self)
+
+
+def as_tensor(value: Any) -> Tensor:
+    """A number, or a sequence of them along the last axis, in float64."""
+    if type(value) in ops.PLAIN or isinstance(value, Tensor | np.generic):
+        return as_float(value)
+    if isinstance(value, np.ndarray) or not len(value):
+        return torch.tensor(np.asarray(value, float))
+    return torch.stack(torch.broadcast_tensors(*map(as_tensor, value)), -1)
+
+
+def _extremes(number: Any) -> tuple[float, float]:
+    """Both are NaN if any entry is."""
+    if not isinstance(number, Tensor):
+        return number, number
+    values = plain(number)
+    if values.size == 1:
+        return (only := values.item()), only
+    return (float(values.min()), float(values.max())) if values.size else (math.nan, math.nan)
 
 
 def _has_nan(x: Any) -> Any:
@@ -191,9 +288,7 @@ class OverSequences(Distribution):
         return Size([len(self._parameters[-1])])
 
     def _encode(self, value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return as_float(value)
-        return torch.stack(torch.broadcast_tensors(*map(as_float, value)), -1)
+        return as_tensor(value)
 
     def _decode(self, value: Any) -> Any:
         return list(self._encode(value).unbind(-1))

@@ -5,8 +5,8 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+import pyro.distributions as dist
 import torch
-import torch.distributions as td
 from pyro.distributions import constraints
 from torch import Size, Tensor
 
@@ -49,19 +49,20 @@ def _no_mean(*parameters: Any) -> Any:
 
 class _Continuous(Distribution):
     has_rsample = _valid_by_extremes = True
-    _torch: Any  # (*parameters): torch's own distribution, for its reparameterised draws
 
     def _tensors(self, sample_shape: Any) -> list[Tensor]:
         shape = self._shape_to_draw(sample_shape)
         return [as_float(parameter).expand(shape) for parameter in self._parameters]
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return type(self)._torch(*self._tensors(sample_shape), validate_args=False).rsample()
+        assert self._pyro
+        arguments = self._pyro_arguments(*self._tensors(sample_shape))
+        return self._pyro(*arguments, validate_args=False).rsample()
 
 
 class Gaussian(_Continuous):
     _rule = "a finite mean and a positive standard deviation"
-    _torch = td.Normal
+    _pyro = dist.Normal
     _valid = staticmethod(_location_scale)
     _draw = staticmethod(lambda rng, size, mu, sigma: mu + sigma * rng.standard_normal(size))
     _mean = staticmethod(lambda mu, sigma: mu)
@@ -74,7 +75,7 @@ class Gaussian(_Continuous):
 
 class LogNormal(_Continuous):
     _rule = Gaussian._rule
-    _torch = td.LogNormal
+    _pyro = dist.LogNormal
     _valid = staticmethod(_location_scale)
     _bounds = staticmethod(_from_zero)
     _draw = staticmethod(lambda rng, size, mu, sigma: rng.lognormal(mu, sigma, size))
@@ -90,7 +91,7 @@ class LogNormal(_Continuous):
 
 class HalfNormal(_Continuous):
     _rule = "a positive scale"
-    _torch = td.HalfNormal
+    _pyro = dist.HalfNormal
     _valid = staticmethod(positive)
     _bounds = staticmethod(_from_zero)
     _draw = staticmethod(lambda rng, size, sigma: sigma * abs(rng.standard_normal(size)))
@@ -100,7 +101,7 @@ class HalfNormal(_Continuous):
 
 class Cauchy(_Continuous):
     _rule = "a finite location and a positive scale"
-    _torch = td.Cauchy
+    _pyro = dist.Cauchy
     _valid = staticmethod(_location_scale)
     _draw = staticmethod(lambda rng, size, loc, scale: loc + scale * rng.standard_cauchy(size))
     _mean = staticmethod(_no_mean)
@@ -113,7 +114,7 @@ class Cauchy(_Continuous):
 
 class HalfCauchy(_Continuous):
     _rule = "a positive scale"
-    _torch = td.HalfCauchy
+    _pyro = dist.HalfCauchy
     _valid = staticmethod(positive)
     _bounds = staticmethod(_from_zero)
     _draw = staticmethod(lambda rng, size, scale: scale * abs(rng.standard_cauchy(size)))
@@ -123,7 +124,7 @@ class HalfCauchy(_Continuous):
 
 class StudentT(_Continuous):
     _rule = "positive degrees of freedom, a finite location and a positive scale"
-    _torch = td.StudentT
+    _pyro = dist.StudentT
     _valid = staticmethod(lambda df, loc, scale: positive(df) & _location_scale(loc, scale))
     _draw = staticmethod(lambda rng, size, df, loc, scale: loc + scale * rng.standard_t(df, size))
     _mean = staticmethod(lambda df, loc, scale: loc if holds(df > 1) else _no_mean())
@@ -137,7 +138,8 @@ class StudentT(_Continuous):
 
 class Gamma(_Continuous):
     _rule = "a positive shape and scale"
-    _torch = staticmethod(lambda shape, scale, **options: td.Gamma(shape, 1 / scale, **options))
+    _pyro = dist.Gamma
+    _pyro_arguments = staticmethod(lambda shape, scale: (shape, 1 / scale))
     _valid = staticmethod(lambda shape, scale: positive(shape) & positive(scale))
     _bounds = staticmethod(_from_zero)
     _draw = staticmethod(lambda rng, size, shape, scale: scale * rng.standard_gamma(shape, size))
@@ -150,7 +152,7 @@ class Gamma(_Continuous):
 
 class Chi2(_Continuous):
     _rule = "positive degrees of freedom"
-    _torch = td.Chi2
+    _pyro = dist.Chi2
     _valid = staticmethod(positive)
     _bounds = staticmethod(_from_zero)
     _draw = staticmethod(lambda rng, size, df: rng.chisquare(df, size))
@@ -160,7 +162,7 @@ class Chi2(_Continuous):
 
 class Exponential(_Continuous):
     _rule = "a positive rate"
-    _torch = td.Exponential
+    _pyro = dist.Exponential
     _valid = staticmethod(positive)
     _bounds = staticmethod(_from_zero)
     _draw = staticmethod(lambda rng, size, rate: rng.standard_exponential(size) / rate)
@@ -170,7 +172,7 @@ class Exponential(_Continuous):
 
 class Beta(_Continuous):
     _rule = "two positive shapes"
-    _torch = td.Beta
+    _pyro = dist.Beta
     _valid = staticmethod(lambda a, b: positive(a) & positive(b))
     _bounds = staticmethod(lambda a, b: (0.0, 1.0))
     _draw = staticmethod(lambda rng, size, a, b: rng.beta(a, b, size))
@@ -183,7 +185,7 @@ class Beta(_Continuous):
 
 class Uniform(_Continuous):
     _rule = "finite ends, the first not above the second"
-    _torch = td.Uniform
+    _pyro = dist.Uniform
     _valid_by_extremes = False
     _valid = staticmethod(lambda a, b: (a <= b) & is_finite(b - a))
     _bounds = staticmethod(lambda a, b: (a, b))
@@ -269,6 +271,7 @@ class TruncatedGaussian(_Continuous):
 
 class Dirichlet(OverSequences):
     _rule = "positive concentrations, at least one"
+    _pyro = dist.Dirichlet
     has_rsample = True
     support = constraints.simplex
     _valid = staticmethod(lambda alphas: every(map(positive, alphas)) & (len(alphas) > 0))
@@ -295,4 +298,4 @@ class Dirichlet(OverSequences):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = Size([*self._shape_to_draw(sample_shape), *self.event_shape])
         alphas = self._encode(self._parameters[0]).expand(shape)
-        return td.Dirichlet(alphas, validate_args=False).rsample()
+        return dist.Dirichlet(alphas, validate_args=False).rsample()

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
@@ -11,8 +12,9 @@ from torch import Tensor
 from dppl_runtime.distributions.base import Distribution, OverSequences, every, probability
 from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import x_log_y
+from dppl_runtime.values.axes import as_number
 from dppl_runtime.values.ops import div, lgamma, log, select
-from dppl_runtime.values.tensors import settled
+from dppl_runtime.values.tensors import plain
 
 _DISCRETE = "is discrete"
 _WEIGHTS = "probabilities that are not negative, and not all 0"
@@ -23,7 +25,7 @@ def _valid_weights(ps: Any) -> Any:
 
 
 def _as_integer(value: Any) -> Any:
-    return settled(torch.as_tensor(value).detach().to(torch.int64))
+    return as_number(torch.as_tensor(value).detach().to(torch.int64))
 
 
 def _normalised(ps: np.ndarray) -> np.ndarray:
@@ -37,6 +39,9 @@ class _OverIntegers(Distribution):
         inside = super()._contains(k)
         return inside & (ops.floor(k) == k) if isinstance(k, Tensor) else inside
 
+    def _is_whole(self, x: Tensor) -> bool:
+        return not (plain(x) % 1).any()
+
     def _decode(self, value: Any) -> Any:
         return _as_integer(value)
 
@@ -49,6 +54,7 @@ class _OverIntegers(Distribution):
 
 
 class Bernoulli(Distribution):
+    _pyro = dist.Bernoulli
     _rule = "a probability from 0 to 1"
     _not_smooth = _DISCRETE
     _valid_by_extremes = True
@@ -57,6 +63,9 @@ class Bernoulli(Distribution):
     _valid = staticmethod(probability)
     _draw = staticmethod(lambda rng, size, p: rng.random(size) < p)
     _mean = staticmethod(lambda p: p)
+    _bounds = staticmethod(lambda p: (0, 1))
+    _is_whole: Any = _OverIntegers._is_whole
+    _density = staticmethod(lambda x, p: log(select(x == 1, p, 1 - p)))
 
     def _log_density(self, x: Any) -> Any:
         p = self._parameters[0]
@@ -65,13 +74,14 @@ class Bernoulli(Distribution):
         return log(select(x, p, 1 - p))
 
     def _decode(self, value: Any) -> Any:
-        return settled(torch.as_tensor(value) != 0)
+        return as_number(torch.as_tensor(value) != 0)
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
         return _enumerated(self, torch.arange(2, dtype=torch.float64), expand)
 
 
 class Binomial(_OverIntegers):
+    _pyro = dist.Binomial
     _rule = "a count from 0, and a probability from 0 to 1"
     _valid = staticmethod(lambda n, p: (n >= 0) & (n < 2**62) & probability(p))
     _bounds = staticmethod(lambda n, p: (0, n))
@@ -85,6 +95,7 @@ class Binomial(_OverIntegers):
 
 
 class Poisson(_OverIntegers):
+    _pyro = dist.Poisson
     _rule = "a rate from 0 to 1e18"
     _valid_by_extremes = True
     _valid = staticmethod(lambda rate: (rate >= 0) & (rate <= 1e18))
@@ -95,6 +106,7 @@ class Poisson(_OverIntegers):
 
 
 class Geometric(_OverIntegers):
+    _pyro = dist.Geometric
     _rule = "a probability above 0, up to 1"
     _valid = staticmethod(lambda p: (p > 0) & (p <= 1))
     _bounds = staticmethod(lambda p: (0, None))
@@ -117,6 +129,7 @@ class UniformDiscrete(_OverIntegers):
 
 
 class Categorical(_OverIntegers):
+    _pyro = dist.Categorical
     _rule = _WEIGHTS
     has_enumerate_support = True
     _valid = staticmethod(_valid_weights)
@@ -144,6 +157,8 @@ class Categorical(_OverIntegers):
 
 
 class Multinomial(OverSequences):
+    _pyro = dist.Multinomial
+    _pyro_arguments = staticmethod(lambda n, ps: None if n.dim() else (int(n), ps))
     _rule = f"a count from 0, and {_WEIGHTS}"
     _not_smooth = _DISCRETE
     support = constraints.independent(constraints.nonnegative_integer, 1)

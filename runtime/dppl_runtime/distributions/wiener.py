@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 from pyro.distributions import constraints
+from pyro.ops.provenance import get_provenance, track_provenance
 
 from dppl_runtime.distributions import brownian as b
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
+from dppl_runtime.values.axes import as_number
 from dppl_runtime.values.nests import Composite
-from dppl_runtime.values.tensors import as_float, plain, settled
+from dppl_runtime.values.tensors import as_float, plain
 
 _SEEDS = 2**52  # a float64 holds each of them exactly
 _BLOCK = 512  # times at once, so that all scales of a block stay in the cache
@@ -59,7 +61,9 @@ def _path_tensor(seed: Any, time: Any) -> Any:
     for start in range(0, times.size, _BLOCK):
         block = slice(start, start + _BLOCK)
         values[block] = _values(seeds.flat[block], times.flat[block])
-    return torch.from_numpy(values.reshape(times.shape))
+    return track_provenance(
+        torch.from_numpy(values.reshape(times.shape)), get_provenance([seed, time])
+    )
 
 
 def _path_scalar(seed: float, time: float) -> float:
@@ -116,7 +120,7 @@ class Wiener(Distribution):
         return as_float(value) if isinstance(value, torch.Tensor) else self._log_density(value)
 
     def _decode(self, value: Any) -> Any:
-        return value if isinstance(value, Path) else Path(settled(as_float(value)))
+        return value if isinstance(value, Path) else Path(as_number(as_float(value)))
 
     def log_prob(self, value: Any) -> torch.Tensor:
         """All seeds are equally likely; the constant is left out."""

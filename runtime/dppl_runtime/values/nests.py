@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dppl_runtime.errors import DpplError
 
@@ -43,6 +43,10 @@ class Record(Composite):
 
     def __init__(self, /, **fields: Any) -> None:
         self.__dict__.update(fields)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, label: str) -> Any: ...
 
     def __getitem__(self, label: str | int) -> Any:
         return self.__dict__[str(label)]
@@ -116,12 +120,16 @@ class Suffix(Sequence):
         return self.items[index if index < 0 else self.start + index]
 
 
+# The classes whose values are sequences. A module that adds one lists it here.
+SEQUENCES: set[type] = {list, Suffix}
+
+
 def parts(value: Any) -> tuple[Key, Sequence[Any]] | None:
     """The value's form and the values in it; None for a number, a string or a function."""
     kind = type(value)
     if kind is tuple:
         return (tuple, len(value)), value
-    if kind is list or kind is Suffix:
+    if kind in SEQUENCES:
         return (list, len(value)), value
     if value is None:  # what a Python function without a `return` gives for `()`
         return (tuple, 0), ()

@@ -1,16 +1,19 @@
-"""Built-ins on sequences. A sequence is a list that nobody changes, or a `str` of characters."""
+"""Built-ins on sequences. A sequence is a list that nobody changes, a view of one, or a `str`."""
 
 import operator
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dppl_runtime import limits
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError, current_line, warn
 from dppl_runtime.values import ops
+from dppl_runtime.values.absent import Absent
+from dppl_runtime.values.columns import Rows, as_rows, is_ragged, pairs
 from dppl_runtime.values.nests import Suffix, Undecided, assemble, decided, parts
 from dppl_runtime.values.tensors import plain
 
@@ -23,14 +26,23 @@ def _check_index(sequence: Sequence[Any], index: Any, spare: int = 0) -> None:
     if not ops.holds((index >= 0) & (index < len(sequence) + spare)):
         if context.trace:  # no number is known yet; the reference engine will report it
             raise DpplError("an index is out of range")
-        shown = plain(index).tolist() if isinstance(index, Tensor) else operator.index(index)
+        wrong = plain(index).ravel().tolist() if isinstance(index, Tensor) else [index]
+        shown = operator.index(next(at for at in wrong if not 0 <= at < len(sequence) + spare))
         raise DpplError(f"index {shown} is out of range for a sequence of length {len(sequence)}")
 
 
 def get(sequence: Sequence[Any], index: Any) -> Any:
-    if type(index) is int and 0 <= index < len(sequence):
+    if type(sequence) is list and type(index) is int and 0 <= index < len(sequence):
         return sequence[index]
+    if type(sequence) is Absent:
+        return sequence.element
+    if isinstance(sequence, Rows) and not context.scopes and sequence.has_ragged(index):
+        return sequence.at(torch.as_tensor(index))
     _check_index(sequence, index)
+    if type(index) is int:
+        return sequence[index]
+    if isinstance(index, Tensor) and context.in_pyro and not context.scopes:
+        return as_rows(sequence).at(index)
     try:
         return _gathered(index, list(sequence))
     except LookupError:
@@ -136,12 +148,17 @@ def foldr(function: _Function, result: Any, sequence: Sequence[Any]) -> Any:
 
 
 def zipped(left: Sequence[Any], right: Sequence[Any]) -> Sequence[tuple[Any, Any]]:
-    if len(left) != len(right):
+    if type(left) is Absent or type(right) is Absent:
+        return pairs(left, right)
+    lengths = [s.lengths if is_ragged(s) else len(s) for s in (left, right)]  # type: ignore[attr-defined]
+    if not ops.holds(lengths[0] == lengths[1]):
+        a, b = len(left), len(right)
         _warn_once(
-            f"sequences of {len(left)} and {len(right)} elements are paired, which drops the last "
-            f"{abs(len(left) - len(right))}; if that is meant, cut the longer with `subsequence`"
+            f"sequences of {a} and {b} elements are paired, which drops the last {abs(a - b)}; "
+            "if that is meant, cut the longer with `subsequence`"
         )
-    return list(zip(left, right))
+    is_backed = isinstance(left, Rows) or isinstance(right, Rows)
+    return pairs(left, right) if is_backed else list(zip(left, right))
 
 
 def zip_with(

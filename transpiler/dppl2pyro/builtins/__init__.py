@@ -143,6 +143,8 @@ COMMON = {
             _RANDOM, "factor"),
         row("logWeight", "FloatN -> Rnd ()", "rt.log_weight", "add to the log weight", _RANDOM,
             "factor"),
+        row("plate", "(a -> b) -> [a] -> [b]", "", "`map`, which Pyro runs vectorised",
+            rule="plate"),
         row("resample", "()", "rt.resample", "a particle filter resamples here", Does.OUTPUT),
         row("infer", "(() -> Rnd a) -> Dist a", "rt.infer", "`infer METHOD model`: the posterior",
             Does.WORK | Does.FAIL | Does.STATE, "infer", methods.INFERENCE),

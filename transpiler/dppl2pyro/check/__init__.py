@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from dppl2pyro.check.marked import Marked
 from dppl2pyro.check.modifier_pass import ModifierPass
+from dppl2pyro.check.plates import check_plates
 from dppl2pyro.check.shape_pass import Shapes, infer_shapes
 from dppl2pyro.check.signatures import signature
 from dppl2pyro.check.stories import tell
@@ -51,6 +52,8 @@ def check(program: t.Program, found: list[Diagnostic]) -> Checked:
         for binder in t.bound_by(statement)
     }
     random = frozenset(filter(modifiers.is_random, modifiers.effects))
+    if errors := check_plates(program, shapes, random):
+        raise CompileError(*errors)
     return Checked(program, shapes, random, signatures, (*found, *find_warnings(program, shapes)))
 
 

@@ -106,6 +106,9 @@ class Printer:
                 )
                 self.write(indent, "for ", standalone(node.target), " in ", source, ":")
                 self.block(node.body, inner)
+            case ast.With(items=[item]):
+                self.write(indent, "with ", expression(item.context_expr), ":")
+                self.block(node.body, inner)
             case ast.FunctionDef():
                 for decorator in node.decorator_list:
                     self.write(indent, "@", expression(decorator))

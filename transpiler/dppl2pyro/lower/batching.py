@@ -8,13 +8,16 @@ from functools import cache, cached_property
 
 from dppl2pyro.builtins import Does
 from dppl2pyro.check import shapes as s
-from dppl2pyro.lower.usage import LOOPS, Chain, Usage, builtin_call, loop_callback
+from dppl2pyro.lower.usage import LOOPS, Chain, Usage, builtin_call, is_plate, loop_callback
 from dppl2pyro.syntax import tree as t
 
 _LARGEST_SELECT = 60  # nodes
 _MODEST_LENGTH = 100_000
 _DEEPEST_LOOPS = 8  # Python allows 20 nested blocks
 _CHEAP_GROUPS = ("operators", "Arithmetic", "Piecewise", "Integers", "Logic and text")
+_STRAIGHT_GROUPS = (*_CHEAP_GROUPS[:-1], "Densities", "Distributions")
+_STRAIGHT_NAMES = ("assume", "observe", "weight", "logWeight", "get", "not", "and", "or")
+_NOT_OF_ITEMS = ("create", "zipWith", "foldr", "plate")  # their last parameter is not one item
 
 
 def is_numeric(shape: s.Shape) -> bool:
@@ -46,7 +49,11 @@ def tails(node: t.Expr) -> list[t.Expr]:
 class Batching:
     def __init__(self, usage: Usage) -> None:
         self.usage, self.shapes = usage, usage.checked.shapes.of
-        self._has_draws = any(map(self._is_draw, usage.nodes))
+        # The elements of a plate differ as particles do.
+        self._has_draws = any(self._is_draw(node) or is_plate(node) for node in usage.nodes)
+        self._top = {
+            b for statement in t.top_level(usage.checked.program) for b in t.bound_by(statement)
+        }
         self._has_solves = any(
             isinstance(node, t.Prim) and node.builtin.rule == "ode" for node in usage.nodes
         )
@@ -92,7 +99,7 @@ class Batching:
             if name in ("create", "mapi", "iteri"):
                 self._uniform.update(t.bound_by(patterns[0]))
                 self.indices.update(t.bound_by(patterns[0]))
-            if name not in ("create", "zipWith", "foldr") and self.is_uniform(node.arguments[-1]):
+            if name not in _NOT_OF_ITEMS and self.is_uniform(node.arguments[-1]):
                 self._uniform.update(t.bound_by(patterns[-1]))
 
     def is_uniform(self, node: t.Node) -> bool:
@@ -202,7 +209,7 @@ class Batching:
     def callback(self, node: t.App) -> Chain | None:
         """The function of a loop, if it is written in place with all its parameters."""
         prim = builtin_call(node)
-        if prim is None or prim.builtin.name not in LOOPS:
+        if prim is None or prim.builtin.name not in (*LOOPS, "plate"):
             return None
         at, arity = loop_callback(prim)
         lam = node.arguments[at]
@@ -213,6 +220,8 @@ class Batching:
         chain = self.callback(node)
         if chain is None or self._loop_depth(node) > _DEEPEST_LOOPS:
             return False
+        if is_plate(node):
+            return s.head_of(self.shapes[chain.body]) == () and self._is_straight(chain)
         # A random state of varying form makes particles part ways wherever it is looked at.
         is_fold = node.function.builtin.name.startswith("fold")  # type: ignore[attr-defined]
         if is_fold and self.is_random(chain) and self._may_vary_in_form(node, chain.body):
@@ -220,6 +229,62 @@ class Batching:
         return not self.may_split(chain.body) and not self.has_closures_over(
             chain.lams[0], chain.body
         )
+
+    def _is_straight(self, chain: Chain) -> bool:
+        """Whether all elements of a plate surely take one way through its function."""
+
+        def is_alike(node: t.Expr) -> bool:
+            """In form, for all elements."""
+            if isinstance(node, t.Sequence):
+                return all(map(is_alike, node.items))
+            if isinstance(node, t.Var) and not self.usage.is_declared_in(
+                node.binder, chain.lams[0]
+            ):
+                return True
+            prim = builtin_call(node)
+            return is_numeric(self.shapes[node]) or bool(
+                prim and prim.builtin.rule == "distribution"
+            )
+
+        def is_straight(node: t.Node) -> bool:
+            match node:
+                case t.App() if prim := builtin_call(node):
+                    builtin = prim.builtin
+                    is_known = builtin.group in _STRAIGHT_GROUPS or builtin.name in _STRAIGHT_NAMES
+                    return is_known and all(map(is_alike, [node, *node.arguments]))
+                case t.App(function=t.Var(binder=binder) as head) if called := self.usage.known(
+                    head
+                ):
+                    is_plain = binder in self._top and not self.is_random(called)
+                    return (
+                        is_plain
+                        and self._is_branchless(binder)
+                        and all(map(is_alike, [node, *node.arguments]))
+                    )
+                case t.App() | t.Lam() | t.Utest() | t.Update():
+                    return False
+                case t.Pattern():
+                    return isinstance(node, t.PVar | t.PAny | t.PRecord)
+            return self.tested(node) is None
+
+        return all(map(is_straight, self.usage.inside(chain.lams[0])[1:]))
+
+    def _is_branchless(self, binder: t.Binder) -> bool:
+        """Whether a function, with all that it uses, only does arithmetic and solves."""
+        used = [binder]
+        for function in used:
+            for node in self.usage.inside(self.usage.functions[function].lams[0]):
+                if (
+                    self.tested(node)
+                    or isinstance(node, t.Prim)
+                    and node.builtin.group == "Sequences"
+                ):
+                    return False
+                if isinstance(node, t.Var) and s.head_of(self.shapes[node]) == "->":
+                    if node.binder not in self.usage.functions:
+                        return False
+                    used += [node.binder] * (node.binder not in used)
+        return True
 
     def _may_vary_in_form(self, node: t.Expr, body: t.Expr) -> bool:
         calls = [part for part in self.own_nodes(body) if isinstance(part, t.App)]

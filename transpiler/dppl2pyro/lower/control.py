@@ -8,7 +8,7 @@ from functools import partial
 from dppl2pyro.lower import calls, functions, loops, patterns, py
 from dppl2pyro.lower.batching import tails
 from dppl2pyro.lower.body import DROP, Body, Target, assign_to
-from dppl2pyro.lower.usage import LOOPS, builtin_call
+from dppl2pyro.lower.usage import LOOPS, builtin_call, is_plate
 from dppl2pyro.syntax import tree as t
 
 _LONGEST_ELIF = 200  # Python's parser recurses on `elif`; early returns have no such limit
@@ -43,6 +43,8 @@ def into(body: Body, node: t.Expr, target: Target) -> None:
             _tail_call(body, node)
         case t.App() if is_loop(node):
             body.deliver(loops.loop(body, node, target), target)
+        case t.App() if is_plate(node):
+            loops.plate(body, node, target)
         case _:
             body.deliver(body.value(node), target)
     body.out[start:start] = comments.within(node.span)

@@ -4,7 +4,7 @@ import ast
 from collections.abc import Callable
 from functools import partial
 
-from dppl2pyro.lower import calls, functions, patterns, primitives, py
+from dppl2pyro.lower import calls, functions, patterns, plates, primitives, py
 from dppl2pyro.lower.body import DROP, Body, Target, assign_to
 from dppl2pyro.lower.usage import Chain, builtin_call, loop_callback
 from dppl2pyro.syntax import tree as t
@@ -112,6 +112,23 @@ def loop(body: Body, node: t.App, target: Target | None) -> ast.expr:
         return py.tuple_of()
     name = _free_name(body, node, target)
     return _fold(parts, name) if parts.kind.startswith("fold") else _collect(parts, name)
+
+
+def plate(body: Body, node: t.App, target: Target) -> None:
+    prim = builtin_call(node)
+    assert prim
+    if not body.batching.inlines(node):
+        each = partial(calls.function_value, body, node.arguments[0], 1, "each")
+        function, sequence = body.operands(node, [each, node.arguments[1]])
+        return plates.mapped(body, prim, function, sequence, target)
+    parts = Loop(body, node, prim)
+    sequence = plates.outside(body, parts.values[0])
+    sequence = sequence if target is DROP else body.stored(sequence, "items")
+    with body.scope.holding(node), body.block(node) as code:
+        place, round = parts.round(DROP)
+        code.append(ast.For(place, py.at(prim.span, py.call("rt.at_once", sequence)), round, []))
+    plates.block(body, prim, code)
+    body.deliver(py.call("rt.units", sequence), target)
 
 
 def _free_name(body: Body, node: t.App, target: Target | None) -> str:

@@ -5,8 +5,8 @@ import operator as operators
 
 from dppl2pyro.builtins import Does
 from dppl2pyro.check import shapes as s
-from dppl2pyro.lower import py
-from dppl2pyro.lower.body import Body
+from dppl2pyro.lower import plates, py
+from dppl2pyro.lower.body import Body, assign_to
 from dppl2pyro.syntax import tree as t
 
 _OPERATORS = {"+": ast.Add, "-": ast.Sub, "*": ast.Mult, "&": ast.BitAnd, "|": ast.BitOr}
@@ -45,6 +45,10 @@ def apply(body: Body, prim: t.Prim, arguments: list[ast.expr]) -> ast.expr:
         return ast.BinOp(arguments[0], _OPERATORS[python](), arguments[1])
     if builtin.rule in ("assume", "observe", "factor", "infer"):
         return _probabilistic(body, prim, arguments)
+    if builtin.rule == "plate":
+        result = py.name(body.scope.fresh("results"))
+        plates.mapped(body, prim, arguments[0], arguments[1], assign_to(result))
+        return result
     if (form := _special_form(body, prim, arguments)) is not None:
         return form
     call = py.call(runtime_name(body, prim) or python, *arguments)

@@ -30,6 +30,8 @@ def _block(statements: list[ast.stmt]) -> list[ast.stmt]:
             tidy(statement)
         elif isinstance(statement, ast.For | ast.While | ast.If):
             statement.body, statement.orelse = _block(statement.body), _block(statement.orelse)
+        elif isinstance(statement, ast.With):
+            statement.body = _block(statement.body)
         if isinstance(statement, ast.If):
             result += _if(statement)
         elif isinstance(statement, ast.While):
@@ -158,6 +160,8 @@ def _assigned(statements: list[ast.stmt]) -> list[str]:
             )
         if isinstance(statement, ast.If | ast.While | ast.For):
             names += _assigned(statement.body + statement.orelse)
+        if isinstance(statement, ast.With):
+            names += _assigned(statement.body)
     return names
 
 
@@ -171,5 +175,7 @@ def _count(statements: list[ast.stmt], reads: Counter[str], writers: list[ast.As
                 _names(statement.iter if isinstance(statement, ast.For) else statement.test)
             )
             _count(statement.body + statement.orelse, reads, writers)
+        elif isinstance(statement, ast.With):
+            _count(statement.body, reads, writers)
         else:
             reads.update(_names(statement))

@@ -32,6 +32,11 @@ def builtin_call(node: t.Node) -> t.Prim | None:
     return None
 
 
+def is_plate(node: t.Node) -> bool:
+    prim = builtin_call(node)
+    return prim is not None and prim.builtin.rule == "plate"
+
+
 def loop_callback(prim: t.Prim) -> tuple[int, int]:
     """The place of a loop's function among its arguments, and how many that is given."""
     return next(iter(prim.builtin.callbacks.items()))

@@ -1,0 +1,39 @@
+"""A function of a generated module, with other values in the variables that it holds."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from types import CellType, FunctionType
+from typing import Any
+
+from dppl_runtime.errors import LINE_TABLE
+
+_WRAPPERS = ("dppl_runtime.calling.currying", "dppl_runtime.calling.decorators")
+Copies = dict[int, FunctionType]  # by the original's identity, since a function may hold itself
+
+
+def is_closure(value: Any) -> bool:
+    """A caller's own function is none: what it holds are not values of the language."""
+    if type(value) is not FunctionType or not value.__closure__:
+        return False
+    return LINE_TABLE in value.__globals__ or value.__globals__.get("__name__") in _WRAPPERS
+
+
+def rebound(function: Any, change: Callable[[Any], Any], copies: Copies) -> FunctionType:
+    if id(function) in copies:
+        return copies[id(function)]
+    cells = tuple([CellType() for _ in function.__closure__])
+    copy = copies[id(function)] = FunctionType(
+        function.__code__, function.__globals__, function.__name__, function.__defaults__, cells
+    )
+    for new, old in zip(cells, function.__closure__):
+        for value in _contents(old):
+            new.cell_contents = change(value)
+    if hasattr(function, "__wrapped__"):
+        vars(copy)["__wrapped__"] = change(function.__wrapped__)
+    return copy
+
+
+def _contents(cell: CellType) -> list[Any]:
+    with suppress(ValueError):  # not assigned yet
+        return [cell.cell_contents]
+    return []
