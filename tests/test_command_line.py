@@ -159,3 +159,12 @@ def test_ctrl_c_stops_a_fused_run_and_leaves_no_file(folder, more):
         assert process.communicate(timeout=60)[1] == "interrupted\n"
     assert process.returncode == 130
     assert "fit.json" not in os.listdir()
+
+
+def test_no_audit_drops_its_warning_and_keeps_the_result(cli, folder):
+    (folder / "m.dppl").write_text(
+        "let c = assume (Gaussian 0. 1.) in observe 1. (LogNormal (log c) 1.); c"
+    )
+    status, output, messages = cli("run", "m.dppl", "--seed", 1)
+    assert status == 0 and "`log`" in messages
+    assert cli("run", "m.dppl", "--seed", 1, "--no-audit") == (0, output, "")

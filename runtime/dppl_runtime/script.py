@@ -49,6 +49,7 @@ class Options:
     sweeps: int = 1
     seed: int | None = None
     engine: str | None = None
+    audit: bool = True
     test: bool = False
     argv: Sequence[str] = ("model",)
     jobs: int | None = None
@@ -106,7 +107,12 @@ def _run(program: Callable[[], Any], method: Any, options: Options) -> int:
     tests = TestReport() if options.test else None
     with _workers(options) as executor:
         settings = Settings(
-            engine=options.engine, method=method, executor=executor, argv=options.argv, tests=tests
+            engine=options.engine,
+            method=method,
+            executor=executor,
+            argv=options.argv,
+            tests=tests,
+            audit=options.audit,
         )
         try:
             with changed(settings=settings):

@@ -123,6 +123,11 @@ def _run_parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--engine", choices=["auto", "fused", "torchdiffeq"], help="for ODEs (auto)"
     )
+    parser.add_argument(
+        "--no-audit",
+        action="store_true",
+        help="do not check posteriors for undefined operations and solver error",
+    )
     add = parser.add_argument_group("inference, where the program names no method").add_argument
     add("--method", type=_method, metavar="M", help=f"{', '.join(_METHODS)}, or a name of cppl's")
     for name, meaning in COUNTS.items():

@@ -33,6 +33,7 @@ def run(checked: Checked, compiled: Compiled, arguments: Namespace) -> int:
         sweeps=sweeps,
         seed=arguments.seed,
         engine=arguments.engine,
+        audit=not arguments.no_audit,
         test=arguments.test,
         argv=[arguments.file, *arguments.program_arguments],
         jobs=arguments.jobs,
