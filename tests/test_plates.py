@@ -173,12 +173,13 @@ def test_a_branch_not_taken_neither_fails_nor_spoils_the_gradient():
     assert near(torch.autograd.grad(total, a)[0], -2 + (2 - math.e) * math.e)
 
 
-def test_subjects_with_times_of_their_own(engine):
-    m = module("""let model = lam subjects.
+@pytest.mark.parametrize("time", ["row.time", "log (exp row.time)"])  # padded; split by length
+def test_subjects_with_times_of_their_own(engine, time):
+    m = module(f"""let model = lam subjects.
       plate (lam rows.
         let k = assume (LogNormal 0. 1.) in
-        let times = map (lam row. row.time) rows in
-        let levels = odeTrace (RK4 {stepSize = 0.05}) (lam t. lam y. -k * y) 1. times in
+        let times = map (lam row. {time}) rows in
+        let levels = odeTrace (RK4 {{stepSize = 0.05}}) (lam t. lam y. -k * y) 1. times in
         plate (lam (level, row). observe row.seen (Gaussian level 0.1)) (zip levels rows))
         subjects""")
     times, rates = [[0.1, 0.3], [0.2], [0.1, 0.2, 0.4], [0.3, 0.4]], [0.5, 1.0, 1.5, 2.0]
@@ -239,6 +240,33 @@ def test_an_enumerated_draw_cannot_leave_its_plate():
       plate (lam (z, y). observe y (Gaussian (if z then 2. else 0.) 1.)) (zip z ys)""")
     with pytest.raises(rt.DpplError, match="test.dppl:3: .*all its uses are in that plate"):
         TraceEnum_ELBO(max_plate_nesting=1).loss(config_enumerate(m.model), lambda _: None, [1, 2])
+
+
+def test_a_plate_without_sites_keeps_clear_of_an_enumerated_draw():
+    m = module("""let model = lam xs.
+      let z = assume (Bernoulli 0.3) in
+      observe 1. (Gaussian (foldl addf 0. (plate (lam x. if z then x else 0.) xs)) 1.)""")
+    loss = TraceEnum_ELBO().loss(config_enumerate(m.model), lambda _: None, [1.0, 2.0])
+    assert near(-loss, math.log(0.3 * stats.norm.pdf(2) + 0.7 * stats.norm.pdf(1)))
+
+
+def test_distributions_over_sequences_and_paths():
+    m = module("""let model = lam rows. plate (lam (k, counts).
+      let ps = assume (Dirichlet [1., 2., 3.]) in
+      let w = assume (Wiener ()) in
+      observe k (Categorical ps);
+      observe counts (Multinomial (foldl addi 0 counts) ps);
+      w 1. - w 1.) rows""")
+    rows, ps = [(0, [1, 0, 1]), (2, [0, 3, 1])], [[0.2, 0.3, 0.5], [0.1, 0.8, 0.1]]
+    trace = traced(m.model, {"ps": tensor(ps)}, rows)
+    assert shapes(trace) == dict.fromkeys(["ps", "w", "k", "counts"], (2,))
+    expected = sum(
+        stats.dirichlet.logpdf(p, [1, 2, 3])
+        + math.log(p[k])
+        + stats.multinomial.logpmf(c, sum(c), p)
+        for (k, c), p in zip(rows, ps)
+    )
+    assert near(trace.log_prob_sum(), expected)
 
 
 def test_a_guide_may_subsample():

@@ -7,9 +7,9 @@ from dppl_runtime import miking
 from dppl_runtime.calling.currying import partial, tail_call
 from dppl_runtime.calling.decorators import Lazy as lazy
 from dppl_runtime.calling.decorators import function, model, on_first_use
-from dppl_runtime.calling.hints import Float, Number, record
+from dppl_runtime.calling.hints import Annotated, Float, Number, String, record
+from dppl_runtime.calling.operators import adapt_operators as _adapt_operators
 from dppl_runtime.calling.plates import at_once, map_at_once, units
-from dppl_runtime.calling.provenance import track_operators as _track_operators
 from dppl_runtime.calling.sites import log_weight, resample, weight
 from dppl_runtime.context import settings
 from dppl_runtime.diff import diff
@@ -96,6 +96,7 @@ from dppl_runtime.values.sequences import (
     head,
     indices,
     iteri,
+    map_columns,
     mapi,
     split_at,
     subsequence,
@@ -114,6 +115,7 @@ __all__ = [
     "NUTS",
     "PIMH",
     "SVI",
+    "Annotated",
     "Bernoulli",
     "Beta",
     "Binomial",
@@ -143,6 +145,7 @@ __all__ = [
     "Posterior",
     "Reciprocal",
     "Record",
+    "String",
     "StudentT",
     "TraceMCMC",
     "TruncatedGaussian",
@@ -182,6 +185,7 @@ __all__ = [
     "log_weight",
     "map",
     "map_at_once",
+    "map_columns",
     "mapi",
     "max",
     "miking",
@@ -226,4 +230,4 @@ __all__ = [
 ]
 __all__ += _solvers.__all__
 
-_track_operators(globals(), [*_solvers.__all__, "diff", "ceil", "floor", "round"])
+_adapt_operators(globals(), [*_solvers.__all__, "diff", "ceil", "floor", "round"])

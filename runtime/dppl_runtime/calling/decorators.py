@@ -14,10 +14,12 @@ from dppl_runtime.calling.groups import current_recorder
 from dppl_runtime.calling.hints import export
 from dppl_runtime.context import apart, context, users_seed
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
+# Arguments are curried and converted, so a checker must not hold a caller to the parameters' hints.
+_Function = Callable[..., _Result]
 
 
-def function(body: _Function) -> _Function:
+def function(body: _Function[_Result]) -> _Function[_Result]:
     """Mark a deterministic function.
 
     Called from Python, it converts its arguments as its type hints say, and names the source line
@@ -27,7 +29,7 @@ def function(body: _Function) -> _Function:
     return _decorated(body, False)
 
 
-def model(body: _Function) -> _Function:
+def model(body: _Function[_Result]) -> _Function[_Result]:
     """Mark a random function. It is `function`, and also numbers the repeats of a site's name."""
     return _decorated(body, True)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeAlias, get_args, get_origin
+from typing import TYPE_CHECKING, Any, TypeAlias, get_args, get_origin
 
 import numpy as np
 import torch
@@ -19,8 +19,23 @@ from dppl_runtime.values.ops import PLAIN, Lifted
 from dppl_runtime.values.tensors import as_float, carries_derivative, plain
 from dppl_runtime.values.text import text
 
-Float: TypeAlias = float | Tensor
-Number: TypeAlias = int | float | Tensor
+if TYPE_CHECKING:
+    from typing import Annotated
+
+    # Which of its forms a value has depends on the caller, and a union would reject every use.
+    Float: TypeAlias = Any
+    Number: TypeAlias = Any
+    String: TypeAlias = Any
+else:
+    Float = float | Tensor
+    Number = int | float | Tensor
+    String = str  # inside generated code, also a list of characters
+
+    class Annotated:
+        """Type checkers allow a call in a hint only as a remark. Here that remark is the hint."""
+
+        def __class_getitem__(cls, parts):
+            return parts[1]
 
 
 @dataclass(frozen=True)

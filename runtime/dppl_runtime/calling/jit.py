@@ -37,10 +37,10 @@ def check_branch(subject: Any) -> None:
 
 
 def check_steps(arguments: tuple[Any, ...]) -> None:
-    """For an operator whose first argument may be an adaptive method."""
-    if hasattr(arguments[0], "rtol") and _is_drawn(arguments):
-        message = "`torch.jit` keeps the steps of this first solve for all others, with no control"
-        warn(f"{message} of their error; choose a fixed step, or {_REMEDY}", current_line())
+    """For a solve, whose first argument may be an adaptive method, and whose last is its times."""
+    if _is_drawn(arguments if hasattr(arguments[0], "rtol") else arguments[-1]):
+        message = "`torch.jit` keeps the steps of this first solve, but they depend on a draw"
+        warn(f"{message}; choose a fixed step and fixed times, or {_REMEDY}", current_line())
 
 
 def _is_the_programs(frame: FrameType) -> bool:

@@ -51,7 +51,7 @@ def at_once(sequence: Sequence[Any]) -> Iterator[Any]:
             yield element
 
 
-def map_at_once(function: Callable[[Any], Any], sequence: Sequence[Any]) -> Sequence[Any]:
+def map_at_once(function: Callable[[Any], Any], sequence: Sequence[Any]) -> Any:
     """`map`. Elements may go different ways in the function, and its sites are then masked."""
     plate: Any = _PYRO_STACK[-1]
 
@@ -67,7 +67,7 @@ def map_at_once(function: Callable[[Any], Any], sequence: Sequence[Any]) -> Sequ
     return recorder.once(compute) if recorder else compute()
 
 
-def units(sequence: Sequence[Any]) -> Sequence[Any]:
+def units(sequence: Sequence[Any]) -> Any:
     """The result of a plate whose function returns `()`."""
     return repeated((), sequence) if is_ragged(sequence) else [()] * len(sequence)
 
@@ -110,7 +110,7 @@ def _opened(plate: Any, rows: Rows, sites: Sites) -> tuple[Any, _Padding]:
     _step_off(plate)
     held = _DIM_ALLOCATOR._stack
     free = (-n for n in count(1) if n > len(held) or held[n - 1] is None)
-    dim = next(dim for dim in free if dim not in sites.callers_dims)
+    dim = next(dim for dim in free if dim not in sites.callers_dims and dim not in sites.enumerated)
     plate.__init__(plate_name(plate.name, sites), rows.size, dim=dim)
     plate.__enter__()
     is_whole = plate.subsample_size == rows.size

@@ -9,7 +9,6 @@ from pyro.infer.inspect import TrackProvenance
 from pyro.ops.provenance import detach_provenance, get_provenance, track_provenance
 from pyro.poutine.runtime import _PYRO_STACK
 
-from dppl_runtime.calling.jit import check_steps
 from dppl_runtime.context import context
 from dppl_runtime.values import ops
 from dppl_runtime.values.columns import changed, tensors_in
@@ -22,8 +21,6 @@ def tracked(operator: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(operator, assigned=("__name__", "__qualname__", "__doc__"))
     def wrapper(*arguments: Any, **keywords: Any) -> Any:
-        if context.in_pyro and torch.jit.is_tracing():
-            check_steps(arguments)
         if not (context.in_pyro and any(type(h) is TrackProvenance for h in _PYRO_STACK)):
             return operator(*arguments, **keywords)
         sources = get_provenance([tensor for tensor, _ in tensors_in(arguments)])
@@ -38,11 +35,3 @@ def _from(sources: frozenset, leaf: Any) -> Any:
     if type(leaf) in ops.PLAIN:
         leaf = as_float(leaf) if type(leaf) is float else torch.tensor(leaf)
     return track_provenance(leaf, sources)
-
-
-def track_operators(namespace: dict[str, Any], names: list[str]) -> None:
-    """Replace the functions among a module's names by `tracked` ones."""
-    for name in names:
-        if not isinstance(namespace[name], type):
-            wrapper = namespace[name] = tracked(namespace[name])
-            wrapper.__module__, wrapper.__qualname__ = namespace["__name__"], name  # for `pickle`

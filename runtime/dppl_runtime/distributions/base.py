@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -124,9 +125,11 @@ class Distribution(TorchDistribution, Composite):
         if self._pyro is None:
             return copy.copy(self) if self._parameters else self
         arguments = self._pyro_arguments(*map(as_tensor, self._parameters))
-        if arguments is None:
-            return copy.copy(self)
-        return twin(self._pyro, arguments, self)
+        # Some classes check their parameters whatever they are told. Our density is then 0.
+        with suppress(ValueError):
+            if arguments is not None:
+                return twin(self._pyro, arguments, self)
+        return copy.copy(self)
 
     def _twin(self) -> Any:
         if isinstance(found := self._for_site(), Distribution):

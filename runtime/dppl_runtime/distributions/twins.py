@@ -50,8 +50,13 @@ class Twin:
         low, high = self._source._bounds(*self._source._parameters) if self._source else (None,) * 2
         below = value <= (-math.inf if low is None else low)
         above = value >= (math.inf if high is None else high)
-        within = self._plain.cdf(torch.where(below | above, value.detach(), value))
+        within = self._plain.cdf(torch.where(below | above, _inside(low, high), value))
         return ops.select(below, 0.0, ops.select(above, 1.0, within))
+
+
+def _inside(low: Any, high: Any) -> Tensor:
+    """A point between the ends of a support."""
+    return as_float(0.0 if low is None else low + 1.0 if high is None else 0.5 * (low + high))
 
 
 @cache

@@ -18,8 +18,8 @@ from torch import Tensor
 
 from dppl_runtime.values import closures
 from dppl_runtime.values.absent import Absent
-from dppl_runtime.values.axes import as_number, gathered, unplaced
-from dppl_runtime.values.nests import SEQUENCES, Suffix, Undecided, assemble, decided, parts
+from dppl_runtime.values.axes import aligned, as_number, gathered, unplaced
+from dppl_runtime.values.nests import SEQUENCES, Record, Suffix, Undecided, assemble, decided, parts
 from dppl_runtime.values.ops import PLAIN, holds
 from dppl_runtime.values.tensors import as_tensors, carries_derivative, plain
 
@@ -89,6 +89,21 @@ class Rows(Sequence):
 
     def at(self, index: Tensor) -> Any:
         return changed(lambda tensor, axes: gathered(tensor, axes, index), self.column)
+
+    def padded(self) -> list[Any]:
+        """All `size` elements. A sequence that is shorter, but not empty, repeats its last."""
+        assert self.lengths is not None
+        rank = max(
+            [self.lengths.dim(), *[t.dim() - axes - 1 for t, axes in tensors_in(self.column)]]
+        )
+        index = torch.arange(self.size, device=self.lengths.device).reshape(-1, *[1] * rank)
+        index = torch.minimum(index, self.lengths - 1)
+
+        def pad(tensor: Tensor, axes: int) -> Tensor:
+            tensor = aligned(tensor, axes + 1, rank)
+            return tensor.take_along_dim(aligned(index, 0, tensor.dim()), axes)
+
+        return _elements(changed(pad, self.column), self.size, self.is_result)
 
     def has_ragged(self, index: Any) -> bool:
         """Whether the lengths differ, and yet each reaches the index."""
@@ -209,6 +224,12 @@ def _tightened(rows: Rows) -> Any:
 def _elements(column: Any, size: int, keeps_floats: bool) -> list[Any]:
     if type(column) is tuple and column:
         return list(zip(*[_elements(part, size, keeps_floats) for part in column]))
+    if type(column) is Record and (found := parts(column)) and found[1]:
+        return [
+            assemble(found[0], list(row)) for row in _elements(tuple(found[1]), size, keeps_floats)
+        ]
+    if isinstance(column, Tensor) and column.dim() > 1:
+        return list(column.unbind())
     if type(column) is Tensor and column.dim() == 1:
         if column.is_floating_point() and (keeps_floats or carries_derivative(column)):
             return list(column.unbind())

@@ -76,12 +76,14 @@ def replaced(sequence: Sequence[Any], index: Any, value: Any) -> list[Any]:
 
 
 def head(sequence: Sequence[Any]) -> Any:
+    if type(sequence) is not list and isinstance(sequence, Rows) and sequence.has_ragged(0):
+        return get(sequence, 0)
     if not len(sequence):
         raise DpplError("`head` of an empty sequence")
     return sequence[0]
 
 
-def tail(sequence: Sequence[Any], count: int = 1) -> Sequence[Any]:
+def tail(sequence: Sequence[Any], count: int = 1) -> Any:
     sequence = decided(sequence)
     if len(sequence) < count:
         raise DpplError("`tail` of an empty sequence")
@@ -92,13 +94,13 @@ def tail(sequence: Sequence[Any], count: int = 1) -> Sequence[Any]:
     return Suffix(sequence, count)
 
 
-def split_at(sequence: Sequence[Any], index: Any) -> tuple[Sequence[Any], Sequence[Any]]:
+def split_at(sequence: Sequence[Any], index: Any) -> tuple[Any, Any]:
     _check_index(sequence, index, spare=1)
     index = operator.index(index)
     return sequence[:index], sequence[index:]
 
 
-def subsequence(sequence: Sequence[Any], start: Any, count: Any) -> Sequence[Any]:
+def subsequence(sequence: Sequence[Any], start: Any, count: Any) -> Any:
     _check_index(sequence, start, spare=1)
     start = operator.index(start)
     return sequence[start : start + max(0, operator.index(count))]
@@ -119,6 +121,14 @@ def create(count: Any, function: _Function) -> list[Any]:
 
 def mapped(function: _Function, sequence: Sequence[Any]) -> list[Any]:
     return [function(item) for item in sequence]
+
+
+def map_columns(function: _Function, sequence: Sequence[Any]) -> Any:
+    """`map` of a function that cannot fail, which keeps a plate's unequal sequences together."""
+    if not (isinstance(sequence, Rows) and sequence.has_ragged(0)) or context.scopes:
+        return mapped(function, sequence)
+    results = as_rows(mapped(function, sequence.padded()))
+    return Rows(results.column, sequence.size, sequence.lengths)
 
 
 def mapi(function: _Function, sequence: Sequence[Any]) -> list[Any]:
@@ -147,7 +157,7 @@ def foldr(function: _Function, result: Any, sequence: Sequence[Any]) -> Any:
     return result
 
 
-def zipped(left: Sequence[Any], right: Sequence[Any]) -> Sequence[tuple[Any, Any]]:
+def zipped(left: Sequence[Any], right: Sequence[Any]) -> Any:
     if type(left) is Absent or type(right) is Absent:
         return pairs(left, right)
     lengths = [s.lengths if is_ragged(s) else len(s) for s in (left, right)]  # type: ignore[attr-defined]

@@ -37,6 +37,13 @@ def main() -> rt.Distribution:
     return rt.infer(model, rt.Importance(particles=20000))
 
 
+# By its hints `pyro.sample` takes and gives only tensors. Here it has other values too.
+# mypy: disable-error-code="arg-type, assignment, return-value"
+# pyright: reportArgumentType=false
+# pyright: reportAssignmentType=false
+# pyright: reportReturnType=false
+
+
 # Where the lines of each function come from, for the messages of errors.
 _SOURCE_LINES = {
     "birth_death.dppl": {

@@ -52,6 +52,13 @@ def main() -> Float:
     return series([0.1, 0.3, 2.2])
 
 
+# By its hints `pyro.sample` takes and gives only tensors. Here it has other values too.
+# mypy: disable-error-code="arg-type, assignment, return-value"
+# pyright: reportArgumentType=false
+# pyright: reportAssignmentType=false
+# pyright: reportReturnType=false
+
+
 # Where the lines of each function come from, for the messages of errors.
 _SOURCE_LINES = {
     "branches.dppl": {

@@ -48,7 +48,7 @@ def ends(xs: list[Float]) -> tuple[Float, Float]:
 
 
 @rt.function
-def moved(body: rt.record(position=Number, speed=Number)) -> Any:
+def moved(body: rt.Annotated[Any, rt.record(position=Number, speed=Number)]) -> Any:
     """moved : {position : FloatA, speed : FloatA, …} -> {position : FloatA, speed : FloatA, …}
     (or with Int)
     """

@@ -13,10 +13,11 @@ def patient(typical: Float, times: list[Float], levels: list[Float]) -> Float:
     """patient : FloatN -> [FloatN] -> [FloatN] -> Rnd FloatN"""
     rate = pyro.sample("rate", rt.LogNormal(rt.log(typical), 0.2))
     expected = rt.ode_trace(rt.RK4(step_size=0.25), lambda t, y: -rate * y, 10.0, times)
-    for mean, level in rt.zip(expected, levels):
-        pyro.sample("level", rt.Gaussian(mean, 0.1), obs=level)
+    with pyro.plate("levels_plate"):
+        for mean, level in rt.at_once(rt.zip(expected, levels)):
+            pyro.sample("level", rt.Gaussian(mean, 0.1), obs=level)
     return rate
 
 
 # Where the lines of each function come from, for the messages of errors.
-_SOURCE_LINES = {"decay.dppl": {"patient": {3: 4, 4: 5, 5: 6, 6: 6}}}
+_SOURCE_LINES = {"decay.dppl": {"patient": {3: 4, 4: 5, 5: 6, 6: 6, 7: 6}}}

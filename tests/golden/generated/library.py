@@ -40,7 +40,7 @@ def optionGetOr(absent: Any, option: Option) -> Any:
 @rt.function
 def join(pieces: list[list[Any]]) -> list[Any]:
     """join : [[a]] -> [a]"""
-    total = []
+    total: list = []
     for x in pieces:
         total = [*total, *x]
     return total
@@ -53,13 +53,13 @@ def seqJoin(between: list[Any], pieces: list[list[Any]]) -> list[Any]:
 
 
 @rt.function
-def strJoin(between: str, pieces: list[str]) -> str:
+def strJoin(between: str, pieces: list[str]) -> rt.String:
     """strJoin : String -> [String] -> String"""
     return seqJoin(between, pieces)
 
 
 @rt.function
-def main() -> tuple[str, Float]:
+def main() -> tuple[rt.String, Float]:
     words = rt.miking.ref([])
     for n in [1, 2]:
         rt.miking.modref(words, [*rt.miking.deref(words), rt.int_to_string(n)])

@@ -25,12 +25,16 @@ def model(hours: list[Float], cells: list[Float]) -> tuple[Float, Float, Float, 
     capacity = pyro.sample("capacity", rt.LogNormal(4.0, 1.0))
     first = pyro.sample("first", rt.LogNormal(1.0, 1.0))
     noise = pyro.sample("noise", rt.HalfNormal(0.3))
-    for n, seen in rt.zip(growth(rate, capacity, first, hours), cells):
-        pyro.sample("seen", rt.LogNormal(rt.log(n), noise), obs=seen)
+    items = growth(rate, capacity, first, hours)
+    with pyro.plate("cells_plate"):
+        for n, seen in rt.at_once(rt.zip(items, cells)):
+            pyro.sample("seen", rt.LogNormal(rt.log(n), noise), obs=seen)
     return rate, capacity, first, noise
 
 
 # Where the lines of each function come from, for the messages of errors.
 _SOURCE_LINES = {
-    "logistic.dppl": {"growth": {3: 6, 4: 6}, "model": {3: 9, 4: 10, 5: 11, 6: 12, 7: 14, 8: 13}}
+    "logistic.dppl": {
+        "growth": {3: 6, 4: 6}, "model": {3: 9, 4: 10, 5: 11, 6: 12, 7: 14, 8: 13, 9: 14, 10: 13}
+    }
 }

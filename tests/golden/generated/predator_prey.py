@@ -40,9 +40,10 @@ def model(
         return x * (birth - hunting * y), y * (feeding * x - death)
 
     states = rt.ode_trace(rt.Dopri5(rtol=1e-06, atol=1e-06), change, (prey0, predators0), year)
-    for i, (x, y) in enumerate(states):
-        pyro.sample("prey", rt.LogNormal(rt.log(x), preyNoise), obs=rt.get(prey, i))
-        pyro.sample("predators", rt.LogNormal(rt.log(y), predatorNoise), obs=rt.get(predators, i))
+    with pyro.plate("predators_plate"):
+        for (x, y), (prey_2, predators_2) in rt.at_once(rt.zip(states, rt.zip(prey, predators))):
+            pyro.sample("prey", rt.LogNormal(rt.log(x), preyNoise), obs=prey_2)
+            pyro.sample("predators", rt.LogNormal(rt.log(y), predatorNoise), obs=predators_2)
     return birth, hunting, death, feeding, prey0, predators0, preyNoise, predatorNoise
 
 
@@ -50,7 +51,8 @@ def model(
 _SOURCE_LINES = {
     "predator_prey.dppl": {
         "model": {
-            7: 9, 8: 10, 9: 11, 10: 12, 11: 13, 12: 14, 13: 15, 14: 16, 20: 19, 22: 22, 23: 23
+            7: 9, 8: 10, 9: 11, 10: 12, 11: 13, 12: 14, 13: 15, 14: 16, 20: 19, 21: 20, 22: 24,
+            23: 22, 24: 23,
         }
     }
 }

@@ -27,6 +27,14 @@ def main() -> rt.Distribution:
     return rt.infer(model, rt.Importance(particles=200))
 
 
+# By its hints `pyro.sample` takes and gives only tensors. Here it has other values too.
+# mypy: disable-error-code="arg-type, assignment, return-value, operator"
+# pyright: reportArgumentType=false
+# pyright: reportAssignmentType=false
+# pyright: reportReturnType=false
+# pyright: reportCallIssue=false
+
+
 # Where the lines of each function come from, for the messages of errors.
 _SOURCE_LINES = {"random_ode.dppl": {"model": {3: 6, 7: 8, 9: 9, 10: 10}, "main": {2: 13}}}
 

@@ -22,8 +22,9 @@ def line(slope: Float, x: Float) -> Float:
 def model() -> Float:
     """model : () -> Rnd FloatN"""
     slope = pyro.sample("slope", rt.Gaussian(1.0, 1.0))
-    for x, y in rt.zip(inputs, outputs):
-        pyro.sample("y", rt.Gaussian(line(slope, x), 1.0), obs=y)
+    with pyro.plate("outputs_plate"):
+        for x, y in rt.at_once(rt.zip(inputs, outputs)):
+            pyro.sample("y", rt.Gaussian(line(slope, x), 1.0), obs=y)
     return slope
 
 
@@ -33,7 +34,7 @@ def main() -> rt.Distribution:
 
 
 # Where the lines of each function come from, for the messages of errors.
-_SOURCE_LINES = {"regression.dppl": {"model": {3: 10, 4: 11, 5: 11}, "main": {2: 15}}}
+_SOURCE_LINES = {"regression.dppl": {"model": {3: 10, 4: 11, 5: 12, 6: 11}, "main": {2: 16}}}
 
 if __name__ == "__main__":
     rt.run_script(main)

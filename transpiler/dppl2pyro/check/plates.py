@@ -31,6 +31,8 @@ def check_plates(program: t.Program, shapes: Shapes, random: frozenset[t.Node]) 
 
 
 def _is_per_element(builtin: Builtin) -> bool:
+    if builtin.name in ("Empirical", "float2string"):  # they take no tensors
+        return True
     return bool(builtin.does & (Does.OUTPUT | Does.STATE)) and builtin.name != "resample"
 
 

@@ -151,3 +151,15 @@ def show(shape: Shape, depth: int = 6) -> str:
     if shape.head == "->":
         return f"{bracketed(parts[0], '->')} -> {parts[1]}"
     return show_applied(shape.head if isinstance(shape.head, str) else shape.head.name, parts)
+
+
+def is_numeric(shape: Shape) -> bool:
+    """Whether all values of the shape have one form: numbers in tuples and records."""
+    return all(
+        part.numeric if isinstance(part, Unknown) else _is_numeric_head(part.head)
+        for part in walk(shape)
+    )
+
+
+def _is_numeric_head(head: object) -> bool:
+    return head in ("Float", "Int", "Bool") or isinstance(head, tuple)

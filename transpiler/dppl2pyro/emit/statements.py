@@ -83,10 +83,13 @@ class Printer:
     def _statement(self, node: ast.stmt, indent: int) -> None:
         inner = indent + INDENT
         match node:
+            case py.Directive():
+                self.lines.append(f"# {node.text}")
             case py.Comment():
                 self._comment(node, indent)
             case ast.Assign(targets=[target]):
-                self.write(indent, standalone(target), " = ", _assigned(node))
+                hint = ": list" * hasattr(node.value, "needs_hint")
+                self.write(indent, standalone(target), hint, " = ", _assigned(node))
             case ast.Expr():
                 self.write(indent, standalone(node.value))
             case ast.Return(value=ast.expr() as value):

@@ -8,6 +8,7 @@ from functools import cache, cached_property
 
 from dppl2pyro.builtins import Does
 from dppl2pyro.check import shapes as s
+from dppl2pyro.lower.plate_forms import PlateForms
 from dppl2pyro.lower.usage import LOOPS, Chain, Usage, builtin_call, is_plate, loop_callback
 from dppl2pyro.syntax import tree as t
 
@@ -15,21 +16,7 @@ _LARGEST_SELECT = 60  # nodes
 _MODEST_LENGTH = 100_000
 _DEEPEST_LOOPS = 8  # Python allows 20 nested blocks
 _CHEAP_GROUPS = ("operators", "Arithmetic", "Piecewise", "Integers", "Logic and text")
-_STRAIGHT_GROUPS = (*_CHEAP_GROUPS[:-1], "Densities", "Distributions")
-_STRAIGHT_NAMES = ("assume", "observe", "weight", "logWeight", "get", "not", "and", "or")
 _NOT_OF_ITEMS = ("create", "zipWith", "foldr", "plate")  # their last parameter is not one item
-
-
-def is_numeric(shape: s.Shape) -> bool:
-    """Whether all values of the shape have one form: numbers in tuples and records."""
-    return all(
-        part.numeric if isinstance(part, s.Unknown) else _is_numeric_head(part.head)
-        for part in s.walk(shape)
-    )
-
-
-def _is_numeric_head(head: object) -> bool:
-    return head in ("Float", "Int", "Bool") or isinstance(head, tuple)
 
 
 def tails(node: t.Expr) -> list[t.Expr]:
@@ -51,9 +38,7 @@ class Batching:
         self.usage, self.shapes = usage, usage.checked.shapes.of
         # The elements of a plate differ as particles do.
         self._has_draws = any(self._is_draw(node) or is_plate(node) for node in usage.nodes)
-        self._top = {
-            b for statement in t.top_level(usage.checked.program) for b in t.bound_by(statement)
-        }
+        self.plates = PlateForms(self)
         self._has_solves = any(
             isinstance(node, t.Prim) and node.builtin.rule == "ode" for node in usage.nodes
         )
@@ -145,7 +130,7 @@ class Batching:
             self.is_cheap(node.then)
             and self.is_cheap(node.otherwise)
             and s.head_of(self.shapes[node]) != ()
-            and is_numeric(self.shapes[node])
+            and s.is_numeric(self.shapes[node])
             and not self.is_uniform(node.condition)
         )
 
@@ -220,8 +205,10 @@ class Batching:
         chain = self.callback(node)
         if chain is None or self._loop_depth(node) > _DEEPEST_LOOPS:
             return False
+        if self.plates.maps_columns(node):
+            return False
         if is_plate(node):
-            return s.head_of(self.shapes[chain.body]) == () and self._is_straight(chain)
+            return s.head_of(self.shapes[chain.body]) == () and self.plates.is_straight(chain)
         # A random state of varying form makes particles part ways wherever it is looked at.
         is_fold = node.function.builtin.name.startswith("fold")  # type: ignore[attr-defined]
         if is_fold and self.is_random(chain) and self._may_vary_in_form(node, chain.body):
@@ -230,66 +217,10 @@ class Batching:
             chain.lams[0], chain.body
         )
 
-    def _is_straight(self, chain: Chain) -> bool:
-        """Whether all elements of a plate surely take one way through its function."""
-
-        def is_alike(node: t.Expr) -> bool:
-            """In form, for all elements."""
-            if isinstance(node, t.Sequence):
-                return all(map(is_alike, node.items))
-            if isinstance(node, t.Var) and not self.usage.is_declared_in(
-                node.binder, chain.lams[0]
-            ):
-                return True
-            prim = builtin_call(node)
-            return is_numeric(self.shapes[node]) or bool(
-                prim and prim.builtin.rule == "distribution"
-            )
-
-        def is_straight(node: t.Node) -> bool:
-            match node:
-                case t.App() if prim := builtin_call(node):
-                    builtin = prim.builtin
-                    is_known = builtin.group in _STRAIGHT_GROUPS or builtin.name in _STRAIGHT_NAMES
-                    return is_known and all(map(is_alike, [node, *node.arguments]))
-                case t.App(function=t.Var(binder=binder) as head) if called := self.usage.known(
-                    head
-                ):
-                    is_plain = binder in self._top and not self.is_random(called)
-                    return (
-                        is_plain
-                        and self._is_branchless(binder)
-                        and all(map(is_alike, [node, *node.arguments]))
-                    )
-                case t.App() | t.Lam() | t.Utest() | t.Update():
-                    return False
-                case t.Pattern():
-                    return isinstance(node, t.PVar | t.PAny | t.PRecord)
-            return self.tested(node) is None
-
-        return all(map(is_straight, self.usage.inside(chain.lams[0])[1:]))
-
-    def _is_branchless(self, binder: t.Binder) -> bool:
-        """Whether a function, with all that it uses, only does arithmetic and solves."""
-        used = [binder]
-        for function in used:
-            for node in self.usage.inside(self.usage.functions[function].lams[0]):
-                if (
-                    self.tested(node)
-                    or isinstance(node, t.Prim)
-                    and node.builtin.group == "Sequences"
-                ):
-                    return False
-                if isinstance(node, t.Var) and s.head_of(self.shapes[node]) == "->":
-                    if node.binder not in self.usage.functions:
-                        return False
-                    used += [node.binder] * (node.binder not in used)
-        return True
-
     def _may_vary_in_form(self, node: t.Expr, body: t.Expr) -> bool:
         calls = [part for part in self.own_nodes(body) if isinstance(part, t.App)]
         is_made_here = all(isinstance(call.function, t.Prim | t.Constructor) for call in calls)
-        return not is_numeric(self.shapes[node]) and not is_made_here
+        return not s.is_numeric(self.shapes[node]) and not is_made_here
 
     def _loop_depth(self, node: t.App) -> int:
         inner = [p for p in self.own_nodes(self.callback(node).body) if isinstance(p, t.App)]  # type: ignore[union-attr]

@@ -166,7 +166,7 @@ def statements(body: Body, nodes: Sequence[t.Statement]) -> None:
 
 def let(body: Body, node: t.Let) -> None:
     pattern = node.pattern
-    if not patterns.is_used(body, pattern) and patterns.is_irrefutable(pattern):
+    if not patterns.is_used(body, pattern) and t.is_irrefutable(pattern):
         into(body, node.value, DROP)
     elif patterns.is_target(pattern):
         into(body, node.value, assign_to(patterns.target(body, pattern)))

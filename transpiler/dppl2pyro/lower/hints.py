@@ -33,14 +33,16 @@ class Hints:
             return py.name("Any") if head is None else py.dotted("rt.Record")
         if fields:
             hints = {label: inner(part) for label, part in fields.items()}
-            return ast.Call(py.dotted("rt.record"), [], keywords(hints))
+            listed = ast.Call(py.dotted("rt.record"), [], keywords(hints))
+            return ast.Subscript(py.dotted("rt.Annotated"), py.tuple_of([py.name("Any"), listed]))
         if isinstance(shape, s.Unknown):
             return py.name(
                 "Any" if not shape.numeric else "Number" if shape in self.generalised else "int"
             )
         if head == "[]":
-            is_text = s.is_text(shape)
-            return py.name("str") if is_text else _generic("list", [inner(shape.parts[0])])
+            if s.is_text(shape):
+                return py.dotted("str" if lists_fields else "rt.String")
+            return _generic("list", [inner(shape.parts[0])])
         if head == "->":
             parameters = []
             while s.head_of(shape) == "->":

@@ -105,6 +105,10 @@ def loop(body: Body, node: t.App, target: Target | None) -> ast.expr:
     """Write the loop, and return its value. It may use the name that `target` assigns to."""
     prim = builtin_call(node)
     assert prim
+    if body.batching.plates.maps_columns(node):
+        each = partial(calls.function_value, body, node.arguments[0], 1, "element")
+        arguments = body.operands(node, [each, node.arguments[1]])
+        return py.at(node.span, py.call("rt.map_columns", *arguments))
     parts = Loop(body, node, prim)
     if parts.kind in ("iter", "iteri") or target is DROP and not parts.kind.startswith("fold"):
         place, code = parts.round(DROP)
@@ -148,7 +152,9 @@ def _fold(parts: Loop, name: str) -> ast.expr:
     state = py.name(
         name or body.scope.fresh(patterns.suggested_name(pattern, "state") if pattern else "total")
     )
-    body.deliver(parts.values[0], assign_to(state))
+    if isinstance(start := parts.values[0], ast.List) and not start.elts:
+        start.needs_hint = True  # type: ignore[attr-defined]  # mypy cannot infer its type
+    body.deliver(start, assign_to(state))
     place, code = parts.round(assign_to(state), state)
     body.out.append(ast.For(place, parts.items(), code, []))
     return state

@@ -8,6 +8,7 @@ from dppl2pyro.check import Checked
 from dppl2pyro.lower import control, expressions, functions, patterns, py
 from dppl2pyro.lower.batching import Batching
 from dppl2pyro.lower.body import DROP, RETURN, Body, Module
+from dppl2pyro.lower.checkers import directives
 from dppl2pyro.lower.comments import Comments, paragraphs, statements, text_of
 from dppl2pyro.lower.declarations import is_function, plan
 from dppl2pyro.lower.hints import Hints
@@ -84,6 +85,7 @@ class _Lowering:
         main, script = self._main()
         source = self.program.span.source
         self.top.out += statements(self.comments.between(source, 0, len(source.text)))
+        self.top.out += directives(self.top.batching, self.top.out)
         return Lowered(header, self.top.out, script, self.entries, main)
 
     def _header(self) -> str:

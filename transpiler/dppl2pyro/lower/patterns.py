@@ -78,10 +78,6 @@ def _middle(pattern: t.PSequence, subject: ast.expr) -> ast.expr:
     return py.call("rt.tail", subject, *[py.constant(start)] * (start > 1)) if start else subject
 
 
-def is_irrefutable(pattern: t.Pattern) -> bool:
-    return all(isinstance(part, t.PVar | t.PAny | t.PRecord) for part in t.walk(pattern))
-
-
 def is_used(body: Body, pattern: t.Pattern) -> bool:
     return any(
         binder in body.usage.last_use or binder in body.module.top for binder in t.bound_by(pattern)

@@ -15,6 +15,10 @@ class Comment(ast.stmt):
         self.text, self.is_trailing = text, is_trailing
 
 
+class Directive(Comment):
+    """A comment of the compiler's own, which is meant for a tool."""
+
+
 class Blank(ast.stmt):
     """An empty line."""
 

@@ -383,6 +383,10 @@ def walk(node: Node) -> Iterator[Node]:
         stack += reversed(children(node))
 
 
+def is_irrefutable(pattern: Pattern) -> bool:
+    return all(isinstance(part, PVar | PAny | PRecord) for part in walk(pattern))
+
+
 def bound_by(node: Pattern | Statement) -> list[Binder]:
     """The variables that a pattern or a statement brings into scope."""
     match node:

@@ -1,0 +1,43 @@
+"""What solves, derivatives and rounding need besides under a caller's Pyro handlers."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import torch
+
+from dppl_runtime.calling.jit import check_branch, check_steps
+from dppl_runtime.calling.provenance import tracked
+from dppl_runtime.context import context
+from dppl_runtime.values.columns import Rows, as_rows
+
+_ROUNDING = ("ceil", "floor", "round")
+_OVER_TIMES = ("ode_trace", "ode_jumps")  # these give a state for each time in their last argument
+
+
+def adapt_operators(namespace: dict[str, Any], names: list[str]) -> None:
+    """Replace the functions among a module's names."""
+    for name in names:
+        if not isinstance(namespace[name], type):
+            adapted = namespace[name] = _adapted(namespace[name], name)
+            adapted.__module__, adapted.__qualname__ = namespace["__name__"], name  # for `pickle`
+
+
+def _adapted(operator: Callable[..., Any], name: str) -> Callable[..., Any]:
+    tracking = tracked(operator)
+
+    @wraps(operator)
+    def adapted(*arguments: Any, **keywords: Any) -> Any:
+        if not context.in_pyro or keywords:
+            return operator(*arguments, **keywords)
+        if torch.jit.is_tracing() and name != "diff":
+            (check_branch if name in _ROUNDING else check_steps)(arguments)
+        *first, times = arguments
+        if (
+            name in _OVER_TIMES and isinstance(times, Rows) and times.has_ragged(0)
+        ):  # one solve for all
+            states = as_rows(tracking(*first, times.padded()))
+            return Rows(states.column, times.size, times.lengths)
+        return tracking(*arguments)
+
+    return adapted
