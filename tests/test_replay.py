@@ -4,7 +4,7 @@ import dppl_runtime as rt
 import numpy as np
 import pytest
 from dppl_runtime.calling.boundary import guarded
-from dppl_runtime.inference import infer
+from dppl_runtime.inference import infer, record
 from dppl_runtime.inference.particles import importance
 from dppl_runtime.inference.replay import replay
 from scipy import stats
@@ -51,7 +51,7 @@ def replayed(source, method):
 def test_through_branches_and_resampling(method, hint):
     samples, runs, again = replayed(BRANCHING.replace("HINT", hint), method)
     assert {len(run.sites) for run in runs} == {16}
-    assert again.results == samples
+    assert again.results.values == samples
 
 
 @quietly
@@ -62,15 +62,28 @@ def test_names_and_densities_in_a_batch_and_one_at_a_time(method, hint):
     x, p = np.array(samples).T
     exact = stats.gamma.logpdf(x, 2) + stats.beta.logpdf(p, 1, 2) + stats.norm.logpdf(1, x, 0.5)
     assert [name for name, _ in runs[0].sites] == ["x", "ps"]
-    assert near(again.results, samples)
+    assert near(again.results.values, samples)
     assert near(again.log_densities.tolist(), exact.tolist())
 
 
 def test_a_record_that_is_too_large_keeps_runs_from_the_posterior(monkeypatch):
-    monkeypatch.setattr(importance, "MOST_DRAWS", 100)
+    for user in (importance, record):
+        monkeypatch.setattr(user, "MOST_DRAWS", 19_000)
     model = module("let model = lam. observe 2. (Gaussian (assume (Gaussian 0. 1.)) 1.)").model
     with guarded():
-        record = infer._outcome(model, rt.Importance(20_000), 1).record
-    assert not record.is_whole
-    assert sum(map(len, record.sources)) < 1000
-    assert near(np.mean([record[at].values[0] for at in range(20_000)]), 1, 0.1)
+        kept = infer._outcome(model, rt.Importance(20_000), 1).record
+    assert not kept.is_whole
+    assert sum(map(len, kept.sources)) < 1000
+    assert near(np.mean([kept[at].values[0] for at in range(20_000)]), 1, 0.15)
+
+
+@quietly
+def test_a_filter_forgets_the_draws_of_particles_that_died_out(monkeypatch):
+    monkeypatch.setattr(record, "MOST_DRAWS", 0)
+    monkeypatch.setattr(record, "_WORTH_A_VISIT", 0)
+    source = BRANCHING.replace("HINT", "")
+    samples, _, again = replayed(source, rt.BPF(30, threshold=1))
+    assert again.results.values == samples
+    with guarded():
+        (journal,) = infer._outcome(module(source).model, rt.BPF(300), 1).record.sources
+    assert journal.size < 300 * 16 / 2

@@ -30,7 +30,7 @@ from dppl_runtime.inference.gradient.pyro_methods import nuts_chain, variational
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.particles.alive import alive
 from dppl_runtime.inference.particles.bootstrap import bootstrap
-from dppl_runtime.inference.particles.importance import chunks, importance
+from dppl_runtime.inference.particles.importance import importance
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.inference.tasks import Task
 from dppl_runtime.results.posterior import Facts, Posterior
@@ -83,7 +83,7 @@ def _infer(model: Model, method: m.Method) -> Posterior:
     with changed(seed=users_seed()):
         start = time.perf_counter()
         outcome = _outcome(model, method, seed)
-        audited = audit(model, outcome, *_effort(method), time.perf_counter() - start)
+        audited = audit(model, outcome, _runs(method), time.perf_counter() - start)
     facts = Facts(
         method=type(method).__name__,
         options=asdict(method),
@@ -101,18 +101,13 @@ def _infer(model: Model, method: m.Method) -> Posterior:
     return posterior
 
 
-def _effort(method: Any) -> tuple[int, int]:
-    """Roughly, how many runs of the model a method makes, and in how many passes."""
-    if isinstance(method, m.Importance):
-        return method.particles, len(chunks(method.particles))
-    if isinstance(method, m.ParticleFilter):
-        return method.particles, 1
+def _runs(method: Any) -> int:
+    """Roughly how many runs of the model a method makes."""
     if isinstance(method, m.NUTS):
-        return _STEPS_OF_A_TREE * method.samples * method.chains, method.samples
+        return _STEPS_OF_A_TREE * method.samples * method.chains
     if isinstance(method, m.SVI):
-        return method.steps + method.samples, method.steps
-    passes = 1 if isinstance(method, m.NaiveMCMC) else method.iterations
-    return method.iterations * method.chains * getattr(method, "particles", 1), passes
+        return method.steps + method.samples
+    return math.prod(getattr(method, name, 1) for name in ("particles", "iterations", "chains"))
 
 
 def _outcome(model: Model, method: Any, seed: int) -> Outcome:

@@ -34,7 +34,7 @@ class Outcome:
     divergences: int | None = None
     ess_bound: float = math.inf  # what resampling, or a draw that never moved, hides
     doubts: Sequence[Doubt] = ()  # the method's own
-    suspects: frozenset[str] = frozenset()  # what the runs met that the audit has to look into
+    suspects: Counter[str] = field(default_factory=Counter)  # for the audit to look into
 
     @classmethod
     def empty(cls, failures: Failures) -> Outcome:
@@ -64,7 +64,7 @@ class Outcome:
             sum((outcome.failures for outcome in outcomes), Counter()),
             next((outcome.names for outcome in outcomes if outcome.samples.count), ()),
             doubts=list(doubts.values()),
-            suspects=first.suspects.union(*[outcome.suspects for outcome in outcomes]),
+            suspects=sum((outcome.suspects for outcome in outcomes), Counter()),
         )
 
     def picked(self, index: np.ndarray, log_weights: np.ndarray | None = None) -> Outcome:

@@ -12,7 +12,8 @@ import numpy as np
 from dppl_runtime.results.statistics import systematic
 
 MOST_DRAWS = 2**23  # that an inference keeps; beyond it, only some samples keep theirs
-_KEPT_OF_MANY = 2**15  # draws, from one batch of an inference that has too many
+_KEPT_OF_MANY, _FEWEST_KEPT = 1024, 8  # runs, of an inference that has more, and of each batch
+_WORTH_A_VISIT = 2000  # draws that pruning has to free, for each entry that it walks through
 
 Site = tuple[str, type]  # a draw's name, and the class of its distribution
 
@@ -32,7 +33,7 @@ class Journal:
     """
 
     def __init__(self) -> None:
-        self.size = 0
+        self.size, self._size_to_prune = 0, MOST_DRAWS // 2
         self._starts: list[int] = []
         self._entries: list[tuple[Site, Any, Any, int]] = []
 
@@ -42,6 +43,28 @@ class Journal:
         self._starts.append(start)
         self._entries.append((site, values, trail, width))
         return start if width == 1 else np.arange(start, self.size)
+
+    def pruned(self, trails: np.ndarray) -> np.ndarray:
+        """Now and then, forget all draws that do not lead to these. Gives their new numbers."""
+        if self.size < self._size_to_prune + _WORTH_A_VISIT * len(self._entries):
+            return trails
+        entries = list(zip(self._starts, self._entries))
+        is_needed = np.zeros(self.size + 1, bool)  # the last place stands for no draw
+        is_needed[trails] = True
+        needed = []
+        for start, (site, values, before, width) in reversed(entries):
+            if len(lanes := np.flatnonzero(is_needed[start : start + width])):
+                before = before[lanes] if type(before) is np.ndarray else np.array([before])
+                is_needed[before] = True
+                needed.append((site, values if width == 1 else values[lanes], before, width))
+        old = np.append(-1, np.flatnonzero(is_needed[:-1]))
+        self.size, self._starts, self._entries = 0, [], []
+        for site, values, before, width in reversed(needed):
+            left, before = 1 if width == 1 else len(values), old.searchsorted(before) - 1
+            values = values[0].tolist() if left == 1 < width else values
+            self.add(site, values, before.item() if len(before) == 1 else before, left)
+        self._size_to_prune = 2 * self.size + MOST_DRAWS // 2
+        return old.searchsorted(trails) - 1
 
     def __getitem__(self, trail: int) -> Draws:
         sites, found = [], []
@@ -77,11 +100,13 @@ class Record:
 
     @classmethod
     def of(cls, runs: _Runs, places: Any, is_whole: bool = True) -> Record:
-        return cls([runs], np.zeros(len(places), np.int32), np.asarray(places, int), is_whole)
+        places = places if isinstance(places, np.ndarray) else np.array(places, int)
+        return cls([runs], np.zeros(len(places), np.uint8), places, is_whole)
 
     @classmethod
     def joined(cls, records: Sequence[Record]) -> Record:
-        offsets = np.cumsum([0, *(len(record.sources) for record in records)]).tolist()
+        offsets = np.cumsum([0, *(len(record.sources) for record in records)])
+        offsets = offsets.astype(np.min_scalar_type(offsets[-1]))  # there may be 10^8 samples
         return cls(
             [source for record in records for source in record.sources],
             np.concatenate([record.source + offset for record, offset in zip(records, offsets)]),
@@ -102,8 +127,9 @@ class Record:
         if len(log_weights) == 1:
             return Record.of([self[0]], [0], self.is_whole)
         if log_weights.max() == -np.inf:
-            return Record.of([self[0]], np.zeros(len(log_weights)), False)
-        count = min(len(log_weights), max(8, min(256, _KEPT_OF_MANY // (len(self[0].sites) + 1))))
+            return Record.of([self[0]], np.zeros(len(log_weights), np.uint8), False)
+        wanted = min(_KEPT_OF_MANY * most / MOST_DRAWS, most / 32 / (len(self[0].sites) + 1))
+        count = min(len(log_weights), max(_FEWEST_KEPT, int(wanted)))
         kept = systematic(log_weights, count, np.random.default_rng(0))
-        places = np.arange(len(log_weights)) % count
-        return Record.of([self[sample] for sample in kept], places, False)
+        places = np.tile(np.arange(count, dtype=np.uint16), len(log_weights) // count + 1)
+        return Record.of([self[sample] for sample in kept], places[: len(log_weights)], False)

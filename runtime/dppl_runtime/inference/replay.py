@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.batching.lanes import Part
-from dppl_runtime.batching.merging import per_lane
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.inference.record import Draws, Site
 from dppl_runtime.inference.runs import BatchRun, Model, SingleRun
+from dppl_runtime.results.samples import Samples
 
 _STRAYED = "the run makes other draws than the recorded ones"
 
@@ -22,10 +22,11 @@ class Stop(BaseException):
 
 @dataclass(frozen=True)
 class Replayed:
-    """For each run. One that fails, or strays from its record, has density 0 and no result."""
+    """A run that fails, or strays from its record, has density 0 and no result."""
 
-    log_densities: np.ndarray  # of its draws and its weights together
-    results: list[Any]
+    log_densities: np.ndarray  # for each run, of its draws and its weights together
+    finished: np.ndarray  # the numbers of the runs that have a result, rising
+    results: Samples
 
 
 def replay(model: Model, runs: Sequence[Draws]) -> Replayed:
@@ -34,7 +35,9 @@ def replay(model: Model, runs: Sequence[Draws]) -> Replayed:
         return _Together(runs).replay(model)
     except (Exception, SystemExit):  # noqa: BLE001  # whatever it was, the runs alone show whose
         pairs = [_Alone(draws, number).replay(model) for number, draws in enumerate(runs)]
-    return Replayed(np.array([density for density, _ in pairs]), [result for _, result in pairs])
+    results = {number: result for number, (_, result) in enumerate(pairs) if result is not None}
+    log_densities = np.array([density for density, _ in pairs])
+    return Replayed(log_densities, np.array(list(results), int), Samples.of([*results.values()]))
 
 
 def _scored(density: Any) -> Any:
@@ -57,18 +60,20 @@ class _Together(BatchRun):
         self.lanes.enter(Part(self.lanes.frame, trail=lengths.cumsum() - lengths))
 
     def replay(self, model: Model) -> Replayed:
-        results: list[Any] = [None] * len(self._log_densities)
+        finished, results = np.empty(0, int), Samples.of([])
         try:
             result = self.run(model)
         except Stop:
-            return Replayed(self._log_densities, results)
-        log_densities = np.full(len(results), -math.inf)
+            return Replayed(self._log_densities, finished, results)
+        log_densities = np.full(len(self._log_densities), -math.inf)
         if result is not None:
             owners = self._owners[self.lanes.part.trails()]
             log_densities[owners] = self._log_densities[owners]
-            for owner, value in zip(owners, per_lane(result, self.lanes.frame)):
-                results[owner] = value if log_densities[owner] > -math.inf else None
-        return Replayed(log_densities, results)
+            lanes = np.argsort(owners)
+            lanes = lanes[log_densities[owners[lanes]] > -math.inf]
+            finished = owners[lanes]
+            results = Samples.of_lanes(result, self.lanes.frame).picked(lanes)
+        return Replayed(log_densities, finished, results)
 
     def take(self, name: str, distribution: Distribution) -> Any:
         lanes, site = self.lanes, self._numbers.get((name, type(distribution)), -1)

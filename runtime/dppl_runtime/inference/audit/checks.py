@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.inference.audit.reruns import Operation, Trial
-from dppl_runtime.inference.audit.watch import UNDEFINED
+from dppl_runtime.inference.audit.watch import SOLVE, UNDEFINED
 from dppl_runtime.inference.outcome import Doubt, Outcome
 from dppl_runtime.inference.replay import Replayed
 from dppl_runtime.inference.runs import Model
@@ -22,31 +22,48 @@ from dppl_runtime.values.nests import flatten
 from dppl_runtime.values.ops import is_number
 from dppl_runtime.values.tensors import plain
 
-_FEWEST, _MOST, _ONE_IN = 8, 256, 50  # draws to run again, and their part of the inference's runs
-_LONG, _PART_OF_THE_TIME = 1.0, 0.025  # seconds of an inference; for each of up to three reruns
+_FEWEST, _MOST, _ONE_IN = 8, 256, 64  # draws to run again, and their part of the inference's runs
+_FOR_SOLVES = 64  # draws; a solver's error, unlike an undefined operation, is in every run
+_LONG, _PART_OF_THE_TIME = 0.8, 0.025  # seconds of an inference; for each of up to three reruns
 _MOVED_WEIGHT = 0.05  # as when a normal posterior shifts by an eighth of its standard deviation
 _MOVED_EVIDENCE = 0.5
-_REPEATS = 10  # half of what a task claims, so that half the step gets the engine that the task got
+# For each solve of the inference, so that `auto` gives a rerun the engine whose kernel is at hand.
+# A task claims twice as many, but its solves have half the steps of refined ones.
+_REPEATS = 10
 _MOST_LINES = 30  # that are tried one by one
 
 
-def audit(model: Model, outcome: Outcome, runs: int, passes: int, seconds: float) -> list[Doubt]:
-    """For an inference that made about so many `runs`, in `passes` and `seconds`."""
+def audit(model: Model, outcome: Outcome, runs: int, seconds: float) -> list[Doubt]:
+    """For an inference that made about so many `runs`, in `seconds`."""
     if not outcome.suspects or log_sum(outcome.log_weights) == -math.inf:
         return []
-    count = min(max(runs // _ONE_IN, _FEWEST), _MOST)
+    count = min(
+        max(runs // _ONE_IN, _FEWEST), _FOR_SOLVES if set(outcome.suspects) == {SOLVE} else _MOST
+    )
     picked = systematic(outcome.log_weights, count, np.random.default_rng(0))
     samples, counts = np.unique(picked, return_counts=True)
     # An operation that is known to be undefined somewhere is looked for, however long that takes.
     is_limited = seconds >= _LONG and UNDEFINED not in outcome.suspects
     allowed = _PART_OF_THE_TIME * seconds if is_limited else math.inf
-    repeats = _REPEATS * passes
+    repeats = _REPEATS * max(outcome.suspects[SOLVE], 1)
     trial = Trial(model, [outcome.record[at] for at in samples], counts / count, repeats, allowed)
     if not trial.shares.any():
         return []
     found = [*_undefined_operations(trial), *_solver_errors(trial, outcome)]
     # A model that reads the clock, say, differs from itself, and nothing can be told of it.
     return found if found and not _changed_share(trial, trial.varied()) else []
+
+
+def _paired(usual: Replayed, varied: Replayed) -> tuple[np.ndarray, Samples, Samples]:
+    """The runs that have a result both times, and those results."""
+    runs, first, second = np.intersect1d(usual.finished, varied.finished, return_indices=True)
+    return runs, usual.results.picked(first), varied.results.picked(second)
+
+
+def _side_by_side(before: Samples, after: Samples) -> list[np.ndarray] | None:
+    """Two tables with a row for each number of the result, if all results have one form."""
+    columns = Samples.joined([before, after]).columns
+    return np.split(np.array(columns, float), 2, axis=1) if columns else None
 
 
 # Undefined operations
@@ -74,13 +91,21 @@ def _undefined_operations(trial: Trial) -> Iterator[Doubt]:
 def _changed_share(trial: Trial, varied: Replayed) -> float:
     usual = trial.usual
     is_same = np.isclose(varied.log_densities, usual.log_densities, rtol=1e-12, atol=1e-9)
-    is_same &= [_is_same(a, b) for a, b in zip(usual.results, varied.results)]
+    runs, before, after = _paired(usual, varied)
+    if (table := _side_by_side(before, after)) is not None:
+        is_same[runs] &= _are_close(*table).all(0)
+    elif len(runs):
+        is_same[runs] &= [_is_same(a, b) for a, b in zip(before.values, after.values)]
     return float(trial.shares[~is_same].sum())
 
 
 def _is_same(a: Any, b: Any) -> bool:
     a, b = _numbers(a), _numbers(b)
-    return len(a) == len(b) and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
+    return len(a) == len(b) and bool(_are_close(a, b).all())
+
+
+def _are_close(a: Any, b: Any) -> np.ndarray:
+    return np.isclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
 
 
 def _numbers(result: Any) -> list[float]:
@@ -138,13 +163,10 @@ def _on_weights(trial: Trial, refined: Replayed, outcome: Outcome) -> str:
 
 def _on_results(trial: Trial, refined: Replayed) -> str:
     """A mean has to move by a tenth of its standard deviation and a hundredth of its size."""
-    pairs = zip(trial.usual.results, refined.results)
-    both = [at for at, (a, b) in enumerate(pairs) if a is not None and b is not None]
-    results = [replayed.results[at] for replayed in (trial.usual, refined) for at in both]
-    if not (columns := Samples.of(results).columns):
+    runs, *results = _paired(trial.usual, refined)
+    if (table := _side_by_side(*results)) is None:
         return ""
-    shares = trial.shares[both] / trial.shares[both].sum()
-    before, after = np.split(np.array(columns, float), 2, axis=1)
+    (before, after), shares = table, trial.shares[runs] / trial.shares[runs].sum()
     with np.errstate(all="ignore"):
         mean, shift = before @ shares, (after - before) @ shares
         sd = np.sqrt(np.square(before - mean[:, None]) @ shares)

@@ -1,5 +1,6 @@
 """Notes, during an inference, whether there will be anything to audit."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -30,15 +31,15 @@ class _Watch:
     shadows = None
 
     def __init__(self) -> None:
-        self.met: set[str] = set()
+        self.met = Counter[str]()
 
     def method_for(self, method: OdeMethod) -> OdeMethod:
-        self.met.add(SOLVE)
+        self.met[SOLVE] += 1
         return method
 
     def replaces(self, operation: str, is_undefined: Any) -> bool:
         if UNDEFINED not in self.met and (met := suspicion(is_undefined)):
-            self.met.add(met)
+            self.met[met] += 1
         return False
 
 
@@ -58,4 +59,4 @@ def _watched(
 ) -> Outcome:
     watch = _Watch()
     with changed(audit=outer or watch):
-        return replace(function(rng, *arguments), suspects=frozenset(watch.met))
+        return replace(function(rng, *arguments), suspects=watch.met)

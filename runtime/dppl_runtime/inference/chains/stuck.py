@@ -20,7 +20,7 @@ def checked_for_stuck_draws(outcome: Outcome, chains: int) -> Outcome:
     # The data may well leave a discrete draw one value, so it counts only as a part of the result.
     columns = [column for column in outcome.samples.columns or () if column.dtype.kind in "bi"]
     constants = [column[0].item() for column in columns if column.min() == column.max()]
-    stuck: dict[str, None] = {}
+    stuck: dict[str, bool] = {}  # whether it is continuous
     for chain in range(chains):
         looks = chain * length + np.linspace(0, length - 1, _LOOKS).astype(int)
         kept = _by_address(outcome.record[looks[0]])
@@ -28,12 +28,14 @@ def checked_for_stuck_draws(outcome: Outcome, chains: int) -> Outcome:
             if kept:
                 later = _by_address(outcome.record[look])
                 kept = {at: x for at, x in kept.items() if np.array_equal(later.get(at, ()), x)}
-        stuck |= {name: None for (name, _), x in kept.items() if _should_move(x, constants)}
+        moving = [(name, x) for (name, _), x in kept.items() if _should_move(x, constants)]
+        stuck |= {name: type(x) not in (bool, int) for name, x in moving}
     if not stuck:
         return outcome
     names = ", ".join(f"`{name}`" for name in list(stuck)[:_MOST_NAMED])
     names += f" and {len(stuck) - _MOST_NAMED} more" * (len(stuck) > _MOST_NAMED)
-    doubt = Doubt(f"a chain never moved {names}, so R-hat is infinite")
+    excuse = "" if any(stuck.values()) else " (no harm, if no other value is possible)"
+    doubt = Doubt(f"a chain never moved {names}, so R-hat is infinite{excuse}")
     return replace(outcome, ess_bound=float(chains), doubts=[*outcome.doubts, doubt])
 
 

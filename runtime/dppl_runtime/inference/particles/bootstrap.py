@@ -143,6 +143,8 @@ class _Bootstrap(Filter):
                 self.record_stage(ess)
             part = lanes.part.picked(systematic(log_weights, quota, self.rng))
             part.weight = log_sum(log_weights) - math.log(quota)
+            if not lanes.elsewhere and part.frame.width > 1:
+                part.trail = self.journal.pruned(part.trails())
             lanes.enter(part)
 
 
