@@ -59,6 +59,7 @@ def test_the_line_and_the_share_of_an_undefined_operation(method):
         ("if log x < -5. then 1. else 0.", "`log`"),
         ("solve (lam (t, y). -sqrt y) x 0.1", "`sqrt`"),
         ("solve (lam (t, y). y / maxf x 0.) 1. 0.1", "division"),
+        ("plate (lam y. observe y (Gaussian (log x) 1.)) [0.1, 0.2]; x", "`log`"),
         ("diff1A (lam a. a * log x) 1.", "`log`"),
         ("expectation (infer (Importance {particles = 3}) (lam. log x))", "`log`"),
     ],

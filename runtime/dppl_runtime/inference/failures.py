@@ -15,6 +15,7 @@ from dppl_runtime.values.text import show
 BAD_WEIGHT = "the weight is NaN or infinite"
 IMPOSSIBLE = "the weight becomes 0 here"  # no failure; reported only if all runs end so
 _LONGEST_EXAMPLE = 80
+_NEAR = 1e-3  # to 0 or 1, where most ranges end
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ def invalid(cause: Cause, distribution: Distribution, lane: int) -> Cause:
     def of_lane(parameter: Any) -> float:
         values = np.ravel(plain(unwrap(parameter)))
         value = values[lane % len(values)].item()
-        return float(f"{value:.12g}" if abs(value - 1) < 1e-3 else f"{value:.3g}")
+        is_exact = type(value) is not float or abs(value - 1) < _NEAR
+        return value if is_exact else float(f"{value:.3g}")
 
     if not distribution._parameters:
         return cause
@@ -48,7 +50,7 @@ def invalid(cause: Cause, distribution: Distribution, lane: int) -> Cause:
     example = example[:_LONGEST_EXAMPLE] + "..." * (len(example) > _LONGEST_EXAMPLE)
     numbers = flatten(parameters)[0]
     remedy = "keep the parameter in its range with `maxf` or `minf`, or narrow the priors"
-    if any(-1e-3 < x < 0 or 1 < x < 1 + 1e-3 for x in numbers):
+    if any(-_NEAR < x < 0 or 1 < x < 1 + _NEAR for x in numbers):
         remedy = (
             "a solver's error can put a state just outside its range, so clamp it, as in "
             "`maxf 1e-12 x`, or solve with a smaller `atol`"

@@ -24,6 +24,7 @@ from dppl_runtime.values.tensors import plain
 
 _FEWEST, _MOST, _ONE_IN = 8, 256, 64  # draws to run again, and their part of the inference's runs
 _FOR_SOLVES = 64  # draws; a solver's error, unlike an undefined operation, is in every run
+_BRIEF = 0.25  # seconds of an inference that can afford the most draws
 _LONG, _PART_OF_THE_TIME = 0.8, 0.025  # seconds of an inference; for each of up to three reruns
 _MOVED_WEIGHT = 0.05  # as when a normal posterior shifts by an eighth of its standard deviation
 _MOVED_EVIDENCE = 0.5
@@ -37,9 +38,9 @@ def audit(model: Model, outcome: Outcome, runs: int, seconds: float) -> list[Dou
     """For an inference that made about so many `runs`, in `seconds`."""
     if not outcome.suspects or log_sum(outcome.log_weights) == -math.inf:
         return []
-    count = min(
-        max(runs // _ONE_IN, _FEWEST), _FOR_SOLVES if set(outcome.suspects) == {SOLVE} else _MOST
-    )
+    count = _MOST if seconds < _BRIEF else min(max(runs // _ONE_IN, _FEWEST), _MOST)
+    if set(outcome.suspects) == {SOLVE}:
+        count = min(count, _FOR_SOLVES)
     picked = systematic(outcome.log_weights, count, np.random.default_rng(0))
     samples, counts = np.unique(picked, return_counts=True)
     # An operation that is known to be undefined somewhere is looked for, however long that takes.

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 
 from dppl_runtime.errors import current_line
@@ -24,13 +25,19 @@ class Culprit(TorchFunctionMode):
         self._outside = current_line()
         self._totals: list[tuple[str, Tensor]] = []
         self._blamed: list[str] = []
+        self._hooked: set[Node] = set()
 
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, arguments: Any = (), options: Any = None
     ) -> Any:
         result = function(*arguments, **options or {})
         if isinstance(result, Tensor) and result.grad_fn:
-            result.grad_fn.register_hook(partial(self._check, current_line()))
+            # A solve's own node is made unseen, and is met as the source of the next one.
+            sources = [node for node, _ in result.grad_fn.next_functions if node]
+            for node in (result.grad_fn, *sources):
+                if node not in self._hooked:
+                    self._hooked.add(node)
+                    node.register_hook(partial(self._check, current_line()))
         return result
 
     def _check(self, line: str, given: Sequence[Tensor], received: Sequence[Tensor]) -> None:
