@@ -25,7 +25,7 @@ from dppl_runtime.values.tensors import plain
 _FEWEST, _MOST, _ONE_IN = 8, 256, 64  # draws to run again, and their part of the inference's runs
 _FOR_SOLVES = 64  # draws; a solver's error, unlike an undefined operation, is in every run
 _BRIEF = 0.25  # seconds of an inference that can afford the most draws
-_LONG, _PART_OF_THE_TIME = 0.8, 0.025  # seconds of an inference; for each of up to three reruns
+_LONG, _PART_OF_THE_TIME = 0.8, 0.015  # seconds of an inference, and each rerun's part of them
 _MOVED_WEIGHT = 0.05  # as when a normal posterior shifts by an eighth of its standard deviation
 _MOVED_EVIDENCE = 0.5
 # For each solve of the inference, so that `auto` gives a rerun the engine whose kernel is at hand.
