@@ -269,6 +269,34 @@ def test_distributions_over_sequences_and_paths():
     assert near(trace.log_prob_sum(), expected)
 
 
+def test_tensors_stay_on_the_device_of_the_inputs():
+    """With another default device, a tensor that ignores the inputs lands there."""
+    groups, values = [[1.0], [], [2.0, 0.5]], {"mu": tensor(0.0), "z": tensor([1.0, 2.0, 3.0])}
+    model = module(NESTED).model
+    with torch.device("meta"):
+        trace = traced(model, values, groups)
+        assert trace.nodes["z"]["fn"].scale.device.type == "cpu"
+        total = trace.log_prob_sum(lambda name, _: name == "y")
+    assert near(total, normal([0, 1, 2.5]).sum())
+
+
+def test_under_infer_a_plate_has_no_site_for_a_vector():
+    model = pyro.condition(module(NESTED).model, {"z": tensor([1.0, 2.0])})
+    with pytest.raises(rt.DpplError, match="`z`, `z__1` and so on"):
+        rt.infer(lambda: model([[1.0], [2.0]]), rt.Importance(5))
+
+
+def test_draws_in_the_padding_keep_the_posterior_proper():
+    m = module("""let model = lam groups. plate (plate (lam y.
+      let z = assume (Bernoulli 0.3) in
+      if y > 0. then observe y (Gaussian (if z then 2. else 0.) 1.) else ())) groups""")
+    groups, seen = [[1.0, -1.0], [2.0], [0.5, 3.0, 1.5]], np.array([1, 2, 0.5, 3, 1.5])
+    loss = TraceEnum_ELBO(max_plate_nesting=2).loss(
+        config_enumerate(m.model), lambda _: None, groups
+    )
+    assert near(-loss, np.log(0.3 * stats.norm.pdf(seen, 2) + 0.7 * stats.norm.pdf(seen)).sum())
+
+
 def test_a_guide_may_subsample():
     def guide():
         pyro.plate("ys_plate", 4, subsample=torch.tensor([3, 1]))

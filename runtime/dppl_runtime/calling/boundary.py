@@ -129,9 +129,7 @@ def enter(
             raise Unbatchable("the model is wrapped in Pyro handlers of its own")
         has_sites = is_random or any(map(callable, leaves))
         if has_sites and not (run and _PYRO_STACK[-1] is run) and not current_sites():
-            shapes = [leaf.shape for leaf in leaves if isinstance(leaf, Tensor)]
-            dims = {dim for shape in shapes for dim in range(-len(shape), 0) if shape[dim] != 1}
-            stack.enter_context(Sites(dims))
+            stack.enter_context(Sites([leaf for leaf in leaves if isinstance(leaf, Tensor)]))
         if torch.jit.is_tracing():
             stack.enter_context(Tracing())
         result = call(function, values)

@@ -106,6 +106,8 @@ class _Padding(Messenger):
 
 def _opened(plate: Any, rows: Rows, sites: Sites) -> tuple[Any, _Padding]:
     """Give the plate its size, and return the element that lies along its dimension."""
+    if sites.device and sites.device.type != "cpu":  # where the columns of lists are made
+        rows = changed(lambda tensor, _: tensor.to(sites.device), rows)
     column = rows.column
     _step_off(plate)
     held = _DIM_ALLOCATOR._stack

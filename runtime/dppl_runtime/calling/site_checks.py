@@ -1,11 +1,17 @@
 """Mistakes at a site that Pyro would turn into a wrong density without a word."""
 
+from itertools import takewhile
+from typing import Any
+
 import numpy as np
 import torch
+from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.indep_messenger import IndepMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Size, Tensor
 
+from dppl_runtime.context import context
+from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values.tensors import plain
 
@@ -36,6 +42,20 @@ def misfit(what: str, name: str, shape: Size, known: list[Size], event: Size) ->
         f"the site `{name}` has the shape {(*known[0], *event)}, but was given {what} of shape "
         f"{tuple(shape)}; {_REMEDY}"
     )
+
+
+def check_conditioned(name: str, distribution: Any) -> None:
+    """Under `infer`, whose handler would score the value before `Sites` got to see it."""
+    for handler in takewhile(lambda handler: handler is not context.run, reversed(_PYRO_STACK)):
+        is_given = isinstance(handler, ConditionMessenger) and isinstance(handler.data, dict)
+        value = handler.data.get(name) if is_given else None  # type: ignore[attr-defined]
+        if not (isinstance(value, Tensor) and isinstance(distribution, Distribution)):
+            continue
+        if value.numel() > distribution.event_shape.numel():
+            raise DpplError(
+                f"the site `{name}` was given a value of shape {(*value.shape,)}; under `infer` "
+                f"a `plate` is a `map`, whose sites are `{name}`, `{name}__1` and so on"
+            )
 
 
 def check_for_nan(name: str, value: Tensor, mask: Tensor | bool | None, event_rank: int) -> None:

@@ -1,7 +1,7 @@
 """What a generated model needs to be an ordinary Pyro model."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Sequence
 from typing import Any
 
 import pyro
@@ -14,13 +14,14 @@ from torch import Size, Tensor
 from dppl_runtime.batching.batch import unwrap
 from dppl_runtime.calling.jit import mark_drawn
 from dppl_runtime.calling.naming import SiteNames, names_of_this_run
-from dppl_runtime.calling.site_checks import check_for_nan, misfit
+from dppl_runtime.calling.site_checks import check_conditioned, check_for_nan, misfit
 from dppl_runtime.context import context
 from dppl_runtime.distributions.base import Distribution, as_tensor
 from dppl_runtime.distributions.twins import Twin
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
 from dppl_runtime.values.absent import Absent
+from dppl_runtime.values.axes import broadcast
 from dppl_runtime.values.nests import decided
 from dppl_runtime.values.tensors import as_float
 
@@ -32,9 +33,12 @@ class Sites(Messenger):
     own values.
     """
 
-    def __init__(self, callers_dims: Collection[int] = ()) -> None:
+    def __init__(self, given: Sequence[Tensor] = ()) -> None:
+        """`given` are the tensors that the caller has passed for numbers."""
         self.names: SiteNames = names_of_this_run()
-        self.callers_dims = callers_dims  # batch dimensions of the arguments, which no plate takes
+        self.device = given[0].device if given else None
+        # No plate may take a dimension along which an argument varies.
+        self.callers_dims = {d for x in given for d in range(-x.dim(), 0) if x.shape[d] != 1}
         self.enumerated: dict[int, list[int]] = {}  # by a draw's own dimension, its plates'
         # A handler may send sites of its own while it works on one of ours. Those are left alone.
         self._current: Any = None
@@ -53,6 +57,8 @@ class Sites(Messenger):
             if isinstance(self._distribution, Distribution):
                 self._to_pyro(message, self._distribution)
         message["name"] = self.names.next(message["name"])
+        if context.run:
+            check_conditioned(message["name"], message["fn"])
         self._current, self._sent = message, dict(message)
 
     def _to_pyro(self, message: Any, distribution: Distribution) -> None:
@@ -60,7 +66,11 @@ class Sites(Messenger):
         if type(message["value"]) is Absent:
             message["value"], message["is_observed"] = None, False
         elif message["is_observed"]:
-            message["value"] = distribution._encode(message["value"])
+            value = message["value"] = distribution._encode(message["value"])
+            if isinstance(value, Tensor) and not value.dim():  # the same for all elements
+                frames = [frame for frame in message["cond_indep_stack"] if frame.dim]
+                shapes = [Size([frame.size, *[1] * (-1 - frame.dim)]) for frame in frames]
+                message["value"] = value.expand(broadcast(*shapes)) if shapes else value
 
     def _pyro_post_sample(self, message: Any) -> None:
         if message is not self._current:
@@ -75,6 +85,8 @@ class Sites(Messenger):
         if isinstance(self._distribution, Distribution):
             if message["is_observed"] and self._distribution._parameters:
                 self._check_value(message)
+            if self.device is None and isinstance(message["value"], Tensor):
+                self.device = message["value"].device
             if not self._sent["is_observed"]:  # the program has no use for what it observes
                 message["value"] = self._distribution._decode(message["value"])
                 if torch.jit.is_tracing():

@@ -16,6 +16,7 @@ from torch import Size, Tensor
 from dppl_runtime.distributions.twins import twin
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
+from dppl_runtime.values.absent import Absent
 from dppl_runtime.values.axes import broadcast
 from dppl_runtime.values.logic import TraceableLogic
 from dppl_runtime.values.nests import Composite, flatten, map_numbers
@@ -124,12 +125,18 @@ class Distribution(TorchDistribution, Composite):
         """What handlers see: the twin, or else a copy."""
         if self._pyro is None:
             return copy.copy(self) if self._parameters else self
-        arguments = self._pyro_arguments(*map(as_tensor, self._parameters))
+        arguments = self._pyro_arguments(*self._as_tensors())
         # Some classes check their parameters whatever they are told. Our density is then 0.
         with suppress(ValueError):
             if arguments is not None:
                 return twin(self._pyro, arguments, self)
         return copy.copy(self)
+
+    def _as_tensors(self) -> list[Tensor]:
+        """The parameters, on the device of those that are tensors already."""
+        leaves = flatten(self._parameters)[0]
+        device = next((leaf.device for leaf in leaves if isinstance(leaf, Tensor)), None)
+        return [as_tensor(parameter, device) for parameter in self._parameters]
 
     def _twin(self) -> Any:
         if isinstance(found := self._for_site(), Distribution):
@@ -245,13 +252,15 @@ class Distribution(TorchDistribution, Composite):
         return show(self)
 
 
-def as_tensor(value: Any) -> Tensor:
+def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
     """A number, or a sequence of them along the last axis, in float64."""
-    if type(value) in ops.PLAIN or isinstance(value, Tensor | np.generic):
+    if isinstance(value, Tensor):
         return as_float(value)
+    if type(value) in ops.PLAIN or isinstance(value, np.generic | Absent):
+        return torch.scalar_tensor(float(value), dtype=torch.float64, device=device)
     if isinstance(value, np.ndarray) or not len(value):
-        return torch.tensor(np.asarray(value, float))
-    return torch.stack(torch.broadcast_tensors(*map(as_tensor, value)), -1)
+        return torch.tensor(np.asarray(value, float), device=device)
+    return torch.stack(torch.broadcast_tensors(*[as_tensor(x, device) for x in value]), -1)
 
 
 def _extremes(number: Any) -> tuple[float, float]:

@@ -25,7 +25,6 @@ from dppl_runtime.values.ops import (
     select,
 )
 from dppl_runtime.values.piecewise import absolute
-from dppl_runtime.values.tensors import as_float
 
 _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 _FAR = 1e6  # standard deviations that stand for an infinite bound, whose gradient would be NaN
@@ -52,7 +51,7 @@ class _Continuous(Distribution):
 
     def _tensors(self, sample_shape: Any) -> list[Tensor]:
         shape = self._shape_to_draw(sample_shape)
-        return [as_float(parameter).expand(shape) for parameter in self._parameters]
+        return [parameter.expand(shape) for parameter in self._as_tensors()]
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         assert self._pyro

@@ -12,7 +12,7 @@ from torch import Tensor
 from dppl_runtime.distributions.base import Distribution, OverSequences, every, probability
 from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import x_log_y
-from dppl_runtime.values.axes import as_number
+from dppl_runtime.values.axes import as_number, tensor_on
 from dppl_runtime.values.ops import div, lgamma, log, select
 from dppl_runtime.values.tensors import plain
 
@@ -25,7 +25,7 @@ def _valid_weights(ps: Any) -> Any:
 
 
 def _as_integer(value: Any) -> Any:
-    return as_number(torch.as_tensor(value).detach().to(torch.int64))
+    return as_number(tensor_on(None, value).detach().to(torch.int64))
 
 
 def _normalised(ps: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ class Bernoulli(Distribution):
         return log(select(x, p, 1 - p))
 
     def _decode(self, value: Any) -> Any:
-        return as_number(torch.as_tensor(value) != 0)
+        return as_number(tensor_on(None, value) != 0)
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
         return _enumerated(self, torch.arange(2, dtype=torch.float64), expand)
@@ -150,7 +150,7 @@ class Categorical(_OverIntegers):
         return int(draw) if size is None else draw
 
     def _encode(self, value: Any) -> Any:
-        return torch.as_tensor(value, dtype=torch.float64 if type(value) is float else None)
+        return tensor_on(None, value)
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
         return _enumerated(self, torch.arange(len(self._parameters[0])), expand)

@@ -29,6 +29,15 @@ def as_number(tensor: Tensor) -> Any:
     return settled(tensor) if type(tensor) is Tensor and not torch.jit.is_tracing() else tensor
 
 
+def tensor_on(device: torch.device | None, number: Any) -> Tensor:
+    """A tensor stays where it is."""
+    if isinstance(number, Tensor):
+        return number
+    return torch.tensor(
+        number, dtype=torch.float64 if type(number) is float else None, device=device
+    )
+
+
 def varies_along(tensor: Tensor, axes: int, dim: int) -> bool:
     return tensor.dim() - axes >= -dim and tensor.shape[dim] != 1
 
@@ -61,6 +70,7 @@ def unplaced(tensor: Tensor, axes: int, dim: int, size: int) -> Tensor:
 
 def gathered(tensor: Tensor, axes: int, index: Tensor) -> Tensor:
     """The entries of the axis after the first `axes`, at an index that may have a batch."""
+    tensor = tensor.to(index.device)  # a table that was a list has had no device so far
     if tensor.dim() == axes + 1:
         whole: list[Any] = [slice(None)] * axes
         return tensor[(*whole, index)]

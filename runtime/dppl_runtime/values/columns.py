@@ -18,10 +18,10 @@ from torch import Tensor
 
 from dppl_runtime.values import closures
 from dppl_runtime.values.absent import Absent
-from dppl_runtime.values.axes import aligned, as_number, gathered, unplaced
+from dppl_runtime.values.axes import aligned, as_number, gathered, tensor_on, unplaced
 from dppl_runtime.values.nests import SEQUENCES, Record, Suffix, Undecided, assemble, decided, parts
 from dppl_runtime.values.ops import PLAIN, holds
-from dppl_runtime.values.tensors import as_tensors, carries_derivative, plain
+from dppl_runtime.values.tensors import carries_derivative, plain
 
 _Change = Callable[[Tensor, int], Any]  # of a tensor, and how many axes come before those meant
 
@@ -278,7 +278,9 @@ def _column(items: list[Any]) -> Any:
     if len(places) > 1:
         return _mixed(items, list(places.values()))
     if float in places:
-        return torch.stack(torch.broadcast_tensors(*as_tensors(items)))
+        device = next(item.device for item in items if isinstance(item, Tensor))
+        tensors = [tensor_on(device, item) for item in items]
+        return torch.stack(torch.broadcast_tensors(*tensors))
     if not (first := parts(items[0])):
         return changed(lambda t, axes: unplaced(t, axes, axes - t.dim() - 1, len(items)), items[0])
     insides = [found[1] for item in items if (found := parts(item))]
@@ -307,9 +309,9 @@ def _padded(sequences: list[Any]) -> Any:
     lengths = np.array([len(sequence) for sequence in sequences])
     if not (size := int(lengths.max())):
         return []
-    held = [getattr(sequence, "column", None) for sequence in sequences]
+    held: list[Any] = [getattr(sequence, "column", None) for sequence in sequences]
     if all(isinstance(column, Tensor) and column.dim() == 1 for column in held):
-        joined = torch.cat(as_tensors(held))
+        joined = torch.cat(held)
     else:
         joined = _column(list(chain.from_iterable(sequences)))
     ends = lengths.cumsum()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dppl_runtime.values import ops
-from dppl_runtime.values.axes import varies_along
+from dppl_runtime.values.axes import tensor_on, varies_along
 from dppl_runtime.values.columns import Mixed, changed, form_of
 from dppl_runtime.values.nests import assemble, parts
 from dppl_runtime.values.tensors import plain
@@ -66,7 +66,11 @@ def merged(cases: list[tuple[Tensor, Any]]) -> Any:
         tags = merged([(mask, tag) for tag, mask in enumerate(masks)])
         return Mixed(tags, [merged(alike) for alike in by_form.values()])
     if float in by_form:
-        return reduce(lambda result, case: ops.select(case[0], case[1], result), others, first)
+        masks = [mask for mask, _ in cases]
+        result, *numbers = [tensor_on(masks[0].device, value) for _, value in cases]
+        for mask, number in zip(masks[1:], numbers):
+            result = torch.where(mask, number, result)
+        return result
     if not (found := parts(first)):
         return first
     insides = [inside[1] for _, value in cases if (inside := parts(value))]

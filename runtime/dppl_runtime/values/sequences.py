@@ -5,7 +5,6 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from dppl_runtime import limits
@@ -13,6 +12,7 @@ from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError, current_line, warn
 from dppl_runtime.values import ops
 from dppl_runtime.values.absent import Absent
+from dppl_runtime.values.axes import tensor_on
 from dppl_runtime.values.columns import Rows, as_rows, is_ragged, pairs
 from dppl_runtime.values.nests import Suffix, Undecided, assemble, decided, parts
 from dppl_runtime.values.tensors import plain
@@ -37,7 +37,7 @@ def get(sequence: Sequence[Any], index: Any) -> Any:
     if type(sequence) is Absent:
         return sequence.element
     if isinstance(sequence, Rows) and not context.scopes and sequence.has_ragged(index):
-        return sequence.at(torch.as_tensor(index))
+        return sequence.at(tensor_on(sequence.lengths.device, index))  # type: ignore[union-attr]
     _check_index(sequence, index)
     if type(index) is int:
         return sequence[index]
