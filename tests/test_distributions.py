@@ -57,6 +57,7 @@ def test_density(source, reference, inside, outside):
             )
 
 
+@pytest.mark.filterwarnings("ignore:.*a chain never moved")  # from a point mass
 @each
 def test_draws_and_mean(source, reference, inside, outside):
     m = module(f"let d = {source} let model = lam. assume d")

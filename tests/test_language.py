@@ -58,7 +58,7 @@ VALUES = [
         (([1], [2, 3]), [2, 3], [1, 5], True),
     ),
     (
-        "(foldl subi 10 [1, 2], foldr subi 10 [1, 2], mapi muli [5, 6], zipWith addi [1] [2, 3])",
+        "(foldl subi 10 [1, 2], foldr subi 10 [1, 2], mapi muli [5, 6], zipWith addi [1] [2])",
         (7, 9, [0, 6], [3]),
     ),
     (

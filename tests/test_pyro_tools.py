@@ -16,7 +16,10 @@ import dppl2pyro
 from support import module
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::torch.jit.TracerWarning", "ignore::FutureWarning", "ignore::DeprecationWarning"
+    "ignore:TraceEnum_ELBO found no",
+    "ignore::torch.jit.TracerWarning",
+    "ignore::FutureWarning",
+    "ignore::DeprecationWarning",
 )
 
 SOURCE = """
