@@ -8,7 +8,7 @@ import sys
 import dppl_runtime as rt
 import pytest
 import torch
-from dppl_runtime.fused import codegen
+from dppl_runtime.fused import drivers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
@@ -115,9 +115,9 @@ def test_new_values_need_no_new_kernel():
     )
     with rt.settings(engine="fused"):
         m.y([1.0, 2.0], 0.1, 1.0)
-        compiled = codegen.compile_step.cache_info().currsize
+        compiled = drivers.native.cache_info().currsize
         assert near([m.y([0.0, 0.0], 0.2, 3.0), m.y([1.0, 1.0], 0.5, 1.0)], [0, 0.75])
-    assert codegen.compile_step.cache_info().currsize == compiled
+    assert drivers.native.cache_info().currsize == compiled
 
 
 def test_what_cannot_be_traced_is_explained_or_left_to_torchdiffeq(capsys):
@@ -166,12 +166,11 @@ def test_the_cache_under_concurrent_runs_and_damage(script, folder):
         for _ in range(2)
     ]
     assert [process.communicate()[0] for process in runs] == [expected] * 2
-    driver, step = sorted(cache.iterdir(), key=lambda path: -path.stat().st_size)
-    whole, untouched = step.read_bytes(), driver.stat().st_mtime_ns
-    step.write_bytes(whole[:2000] + bytes(500) + whole[2500:])
+    (kernel,) = cache.iterdir()
+    whole = kernel.read_bytes()
+    kernel.write_bytes(whole[:500] + bytes(500) + whole[1000:])
     assert python(script, env=environment).stdout == expected
-    assert bytes(500) not in step.read_bytes()[2000:2500]
-    assert driver.stat().st_mtime_ns == untouched
+    assert kernel.read_bytes() == whole
 
 
 def test_a_cache_that_cannot_be_written(monkeypatch, folder):

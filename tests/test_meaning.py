@@ -4,8 +4,8 @@ import random
 
 import pytest
 from dppl_runtime.batching import frames, lanes
-from dppl_runtime.fused import step
-from dppl_runtime.graphs import derivatives
+from dppl_runtime.fused import drivers, kernel, ticks
+from dppl_runtime.graphs import rules
 from hypothesis import given, reject
 from hypothesis import strategies as st
 
@@ -42,8 +42,10 @@ def _draw_again_on_replay(monkeypatch):
 
 
 def _wrong_slope_in_kernels(monkeypatch):
-    monkeypatch.setattr(derivatives, "_partial", lambda graph, number, position: graph.constant(1))
-    monkeypatch.setattr("dppl_runtime.fused.engine.step_of", step.step_of.__wrapped__)
+    monkeypatch.setattr(rules, "partial", lambda graph, number, position: graph.one)
+    monkeypatch.setattr(drivers, "ticks_of", ticks.Ticks)
+    monkeypatch.setattr(kernel, "ticks_of", ticks.Ticks)
+    monkeypatch.setattr(kernel, "native", drivers.native.__wrapped__)
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,17 @@
 """First-class derivatives, on `torch.func.jvp`."""
 
-import warnings
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dppl_runtime.batching.batch import rewrap, unwrap
 from dppl_runtime.context import context, nested
+from dppl_runtime.errors import current_line, warn
 from dppl_runtime.values.nests import flatten, leaves_like, unflatten
-from dppl_runtime.values.tensors import as_float, settled
+from dppl_runtime.values.tensors import as_float, plain, settled, start_forward_mode
 
 _FEW_RESULTS = 16
 
@@ -38,16 +38,8 @@ def as_scope(function: Callable[..., Any], *arguments: Any) -> Any:
     return lanes.scope(for_live_lanes, ())
 
 
-@cache
-def _start_forward_mode() -> None:
-    """torch's first `jvp` warns of torch's own use of `torch.jit`, which nobody can act on."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        torch.autograd.forward_ad._maybe_load_decompositions()
-
-
 def _jvp(f: Callable[[Any], Any], x: Any, dx: Any) -> Any:
-    _start_forward_mode()
+    start_forward_mode()
     point, outline = flatten(x)
     direction = leaves_like(outline, dx, "the point and the direction of a derivative")
     primals, tangents = [], []
@@ -65,5 +57,19 @@ def _jvp(f: Callable[[Any], Any], x: Any, dx: Any) -> Any:
         is_trace = len(outputs) > _FEW_RESULTS and len({output.shape for output in outputs}) == 1
         return torch.stack(outputs) if is_trace else outputs
 
-    slopes = torch.func.jvp(flat, tuple(primals), tuple(tangents))[1]
+    values, slopes = torch.func.jvp(flat, tuple(primals), tuple(tangents))[:2]
+    if not context.run:  # which reports a weight that is not finite, and may have wild draws
+        _check_finite(*[(x,) if isinstance(x, Tensor) else x for x in (values, slopes)])
     return unflatten(outlines[0], [rewrap(s) if s.dim() else settled(s) for s in slopes])
+
+
+def _check_finite(values: tuple[Tensor, ...], slopes: tuple[Tensor, ...]) -> None:
+    for value, slope in zip(values, slopes):
+        if (
+            not np.isfinite(plain(slope)).all()
+            and plain(value.isfinite() & ~slope.isfinite()).any()
+        ):
+            message = "this derivative is infinite or NaN, though the value is finite"
+            return warn(
+                f"{message}; look for an overflow on the way, or a vertical slope", current_line()
+            )

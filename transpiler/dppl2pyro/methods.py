@@ -42,6 +42,14 @@ _STEP = {
     "add": Field("nest -> nest -> nest", "add"),
     "smul": Field("Float -> nest -> nest", "smul"),
 }
+_ADAPTIVE = {
+    "rtol": Field("FloatN", "rtol"),
+    "atol": Field("FloatN", "atol"),
+    "maxStep": Field("FloatN", "max_step"),
+    "stepLimit": Field("Int", "step_limit"),
+    "add": _STEP["add"],
+    "smul": _STEP["smul"],
+}
 _CONTROLLED = {**_STEP, "ok": Field("nest -> nest -> Bool", "ok")}
 
 
@@ -75,13 +83,8 @@ ODE = {
         {},
         EF=_STEP,
         RK4=_STEP,
-        Dopri5={
-            "rtol": Field("FloatN", "rtol"),
-            "atol": Field("FloatN", "atol"),
-            "maxStep": Field("FloatN", "max_step"),
-            "add": _STEP["add"],
-            "smul": _STEP["smul"],
-        },
+        Dopri5=_ADAPTIVE,
+        Stiff=_ADAPTIVE,
         EFA={**_STEP, "n": Field("Int", "n")},
         EFEC=_CONTROLLED,
         RK4EC=_CONTROLLED,

@@ -1,4 +1,4 @@
-"""The fused engine: trace a pure function to scalar operations, differentiate those, compile them.
+"""The fused engine: graphs as machine code.
 
-Only `codegen`, `drivers`, `machine` and `cache` import numba, and they are imported on first use.
+Only `linking` and `helpers` import LLVM and numba, and they are imported on first use.
 """

@@ -1,9 +1,12 @@
 """A kernel as a torch operation, under every transform and to any order.
 
-Each derivative of the operation is the same operation on the kernel's tangent. Reverse mode runs
-one direction per input along the lanes, so its memory does not grow with the number of steps.
+A forward derivative of the operation is the same operation on the kernel's tangent. A gradient is
+one such direction for each input, along the lanes, or the kernel's reverse mode if that is cheaper.
 """
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +16,17 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from dppl_runtime.errors import DpplError
-from dppl_runtime.fused.kernel import Kernel
+from dppl_runtime.fused.kernel import Kernel, Slots
 from dppl_runtime.graphs.tracing import Untraceable
-from dppl_runtime.values.tensors import as_float, is_directly_under_jvp, plain, transform_depth
+from dppl_runtime.solvers.problem import Report
+from dppl_runtime.values.tensors import (
+    as_float,
+    forward_mode_enabled,
+    is_directly_under_jvp,
+    is_under_jvp,
+    plain,
+    transform_depth,
+)
 
 
 @dataclass(frozen=True)
@@ -25,47 +36,69 @@ class _Call:
     kernel: Kernel
     constants: np.ndarray
     open: tuple[int, ...]
+    tables: tuple[Any, ...]  # that the constants point to
 
-    def tangent(self, positions: list[int]) -> "_Call":
+    def tangent(self, positions: Sequence[int]) -> _Call:
         moving = [self.open[position] for position in positions]
         return _Call(
             self.kernel.tangent(frozenset(moving)),
             np.concatenate([self.constants, np.zeros_like(self.constants)]),
             (*self.open, *(slot + len(self.constants) for slot in moving)),
+            self.tables,
         )
 
+    def slots(self, tensors: Sequence[Tensor]) -> Slots:
+        shape = tensors[0].shape if tensors else torch.Size()
+        rows = np.full(len(self.constants), -1)
+        rows[list(self.open)] = range(len(tensors))
+        varying = np.empty((len(tensors), shape.numel()))
+        for row, tensor in zip(varying, tensors):
+            row.reshape(shape)[...] = plain(tensor)
+        return Slots(self.constants, rows, varying)
 
-def run_kernel(kernel: Kernel, slots: list[Any]) -> tuple[Tensor, Tensor]:
-    """The states, by end time, component and batch; and where error control stopped."""
+
+def run_kernel(kernel: Kernel, slots: list[Any]) -> tuple[Tensor, Report]:
+    """The states, by end time, component and batch."""
     open = tuple(slot for slot, value in enumerate(slots) if isinstance(value, Tensor))
-    constants = np.array([0.0 if isinstance(value, Tensor) else value for value in slots], float)
+    plains = tuple(0.0 if isinstance(value, Tensor) else value for value in slots)
     tensors = torch.broadcast_tensors(*[as_float(slots[slot]) for slot in open]) if open else ()
-    call = _Call(kernel, constants, open)
+    call = _Call(kernel, np.array(list(map(float, plains))), open, plains)
+    moving: list[int] = []
     if tensors and is_directly_under_jvp():
-        # Left to itself, torch would run the plain kernel, and then its tangent as well.
         primals, tangents = zip(*map(forward_ad.unpack_dual, tensors))
-        if moving := [at for at, tangent in enumerate(tangents) if tangent is not None]:
-            directions = [tangents[at] for at in moving]
-            both, stopped = _Solve.apply(call.tangent(moving), *primals, *directions)
-            value, slope = (part.clone() for part in both.chunk(2, 1))
-            return forward_ad.make_dual(value, slope), stopped
-    if tensors and (transform_depth() or any(tensor.requires_grad for tensor in tensors)):
-        return _Solve.apply(call, *tensors)
-    return _Solve.forward(call, *tensors)
+        moving = [at for at, tangent in enumerate(tangents) if tangent is not None]
+    if moving:  # left to itself, torch would run the plain kernel, and then its tangent as well
+        both, report = _Solve.apply(call.tangent(moving), *primals, *[tangents[i] for i in moving])
+        states = forward_ad.make_dual(*[part.clone() for part in both.chunk(2, 1)])
+    elif tensors and (transform_depth() or any(tensor.requires_grad for tensor in tensors)):
+        states, report = _Solve.apply(call, *tensors)
+    else:
+        states, report = _Solve.forward(call, *tensors)
+    return states, Report(*report.unbind())
+
+
+def _derived(call: _Call, *tensors: Tensor) -> Tensor:
+    """A solve for its derivatives, whose report nobody else hears."""
+    states, report = _Solve.apply(call, *tensors)
+    if plain(Report(*report.unbind()).misses_a_jump).any():
+        call.kernel.doubts.of_a_missed_jump()
+    return states
+
+
+def _mapped(size: int, tensors: Sequence[Tensor], axes: Sequence[int | None]) -> list[Tensor]:
+    return [
+        tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
+        for tensor, axis in zip(tensors, axes)
+    ]
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, Tensor]:
         shape = tensors[0].shape if tensors else torch.Size()
-        rows = np.full(len(call.constants), -1)
-        rows[list(call.open)] = range(len(tensors))
-        varying = np.empty((len(tensors), shape.numel()))
-        for row, tensor in zip(varying, tensors):
-            row.reshape(shape)[...] = plain(tensor)
-        states, stopped = call.kernel.run(call.constants, rows, varying)
-        states = states.reshape(*states.shape[:2], *shape)
-        return torch.from_numpy(states), torch.from_numpy(stopped.reshape(shape))
+        states, report = call.kernel.run(call.slots(tensors))
+        states, rows = states.reshape(*states.shape[:2], *shape), np.array(report)
+        return torch.from_numpy(states), torch.from_numpy(rows.reshape(len(rows), *shape))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
@@ -80,37 +113,74 @@ class _Solve(torch.autograd.Function):
         moving = [at for at, tangent in enumerate(tangents) if tangent is not None]
         # torch switches forward mode off in here, which would make every outer derivative of this
         # one silently 0. So switch it on, with this level's own tangents taken off the inputs.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with forward_mode_enabled(True):
             primals = [forward_ad.unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
-            both, _ = _Solve.apply(
-                ctx.call.tangent(moving), *primals, *[tangents[at] for at in moving]
-            )
+            directions: list[Any] = [tangents[at] for at in moving]
+            both = _derived(ctx.call.tangent(moving), *primals, *directions)
             return both[:, ctx.call.kernel.width :], None
 
     @staticmethod
     def backward(ctx: Any, adjoint: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
-        tensors, width = ctx.saved_tensors, ctx.call.kernel.width
-        moving = [at for at, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
+        call, tensors = ctx.call, ctx.saved_tensors
+        moving = tuple(at for at, needed in enumerate(ctx.needs_input_grad[1:]) if needed)
         if adjoint is None or not moving:
             return (None,) * (1 + len(tensors))
-        shape = (len(moving), *tensors[0].shape)
-        units = torch.eye(len(moving), dtype=torch.float64)
-        directions = [unit.reshape(-1, *[1] * tensors[0].dim()).expand(shape) for unit in units]
+        is_reversed = call.kernel.is_better_reversed(len(moving), tensors[0].numel())
         try:
-            call = ctx.call.tangent(moving)
+            by = _Pull.apply if is_reversed and not is_under_jvp() else _by_directions
+            found = by(call, moving, adjoint, *tensors)
         except Untraceable as refusal:
             raise DpplError(f"{refusal}; choose the engine `torchdiffeq`") from None
-        both, _ = _Solve.apply(call, *[tensor.expand(shape) for tensor in tensors], *directions)
-        # A lane that failed has no say, and its NaN must not reach a parameter that lanes share.
-        has_say = both[:, :width].isfinite() | (adjoint.unsqueeze(2) != 0)
-        jacobian = torch.where(has_say, both[:, width:], 0.0)
-        gradients = dict(zip(moving, (jacobian * adjoint.unsqueeze(2)).sum((0, 1))))
+        if not np.isfinite(plain(found)).all() and np.isfinite(plain(adjoint)).all():
+            call.kernel.doubts.of_a_lost_gradient()
+        gradients = dict(zip(moving, found.unbind()))
         return (None, *[gradients.get(at) for at in range(len(tensors))])
 
     @staticmethod
-    def vmap(info: Any, dimensions: Any, call: _Call, *tensors: Tensor) -> tuple[Any, Any]:
-        mapped = [
-            tensor.expand(info.batch_size, *tensor.shape) if at is None else tensor.movedim(at, 0)
-            for tensor, at in zip(tensors, dimensions[1:])
-        ]
-        return _Solve.apply(call, *mapped), (2, 0)
+    def vmap(info: Any, axes: Any, call: _Call, *tensors: Tensor) -> tuple[Any, Any]:
+        return _Solve.apply(call, *_mapped(info.batch_size, tensors, axes[1:])), (2, 1)
+
+
+def _by_directions(call: _Call, moving: Sequence[int], adjoint: Tensor, *tensors: Tensor) -> Tensor:
+    shape, width = (len(moving), *tensors[0].shape), call.kernel.width
+    units = torch.eye(len(moving), dtype=torch.float64, device=adjoint.device)
+    directions = [unit.reshape(-1, *[1] * tensors[0].dim()).expand(shape) for unit in units]
+    both = _derived(call.tangent(moving), *[x.expand(shape) for x in tensors], *directions)
+    # A lane that failed has no say, and its NaN must not reach a parameter that lanes share.
+    has_say = both[:, :width].isfinite() | (adjoint.unsqueeze(2) != 0)
+    return (torch.where(has_say, both[:, width:], 0.0) * adjoint.unsqueeze(2)).sum((0, 1))
+
+
+class _Pull(torch.autograd.Function):
+    """`_by_directions` in reverse mode. Its own derivatives are those of that function."""
+
+    @staticmethod
+    def forward(call: _Call, moving: Sequence[int], adjoint: Tensor, *tensors: Tensor) -> Tensor:
+        slots = [call.open[position] for position in moving]
+        found = call.kernel.pull(call.slots(tensors), slots, plain(adjoint))
+        return torch.from_numpy(found.reshape(len(moving), *tensors[0].shape))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.call, ctx.moving, *tensors = inputs
+        ctx.save_for_backward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        tensors = list(ctx.saved_tensors)
+        needed = [at for at, is_needed in enumerate(ctx.needs_input_grad[2:]) if is_needed]
+
+        def gradient(*given: Tensor) -> Tensor:
+            chosen = dict(zip(needed, given))
+            inputs = [chosen.get(at, tensor) for at, tensor in enumerate(tensors)]
+            return _by_directions(ctx.call, ctx.moving, *inputs)
+
+        found = dict(
+            zip(needed, torch.func.vjp(gradient, *[tensors[at] for at in needed])[1](outer))
+        )
+        return (None, None, *[found.get(at) for at in range(len(tensors))])
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, call: _Call, moving: Any, *tensors: Tensor) -> tuple[Any, int]:
+        adjoint, *others = _mapped(info.batch_size, tensors, axes[2:])
+        return _Pull.apply(call, moving, adjoint.movedim(0, 2), *others), 1

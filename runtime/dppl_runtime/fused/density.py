@@ -1,104 +1,76 @@
-"""A traced log density with its gradient, ready to run without Python's help between solves."""
+"""A traced log density with its gradient, as one native call."""
 
 from typing import Any
 
 import numpy as np
 
 from dppl_runtime.fused.kernel import Faulted
-from dppl_runtime.graphs.derivatives import NoDerivative, gradient, moved_by
+from dppl_runtime.graphs.adjoints import gradient
 from dppl_runtime.graphs.graph import Graph
+from dppl_runtime.graphs.rules import NoDerivative
 from dppl_runtime.graphs.tracing import Symbol, Trace
+from dppl_runtime.solvers.doubts import Doubts
+from dppl_runtime.solvers.problem import Report
+from dppl_runtime.values.tables import Table
 from dppl_runtime.values.tensors import plain
 
-_RESULTS = ("state", "sensitivity", "stopped")
+_MISSES = Report._fields.index("misses_a_jump")
 
 
 class CompiledDensity:
-    def __init__(self, trace: Trace, point: list[Symbol], log_density: Any) -> None:
-        from dppl_runtime.fused.machine import OPCODES, machine
+    """The machine's memory holds the point, the gradient, the density, a fault, and the doubts."""
 
-        graph, self._inputs = trace.graph, [symbol.node for symbol in point]
-        output = trace.symbol(log_density).node
-        moving = moved_by(graph, self._inputs)
+    def __init__(self, trace: Trace, point: list[Symbol], log_density: Any) -> None:
+        from dppl_runtime.fused.machine import Machine
+
+        graph, inputs, output = trace.graph, trace.nodes(point), trace.symbol(log_density).node
         try:
-            self._outputs = np.array([trace.fault, output, *gradient(graph, output, self._inputs)])
+            slopes = gradient(graph, [(output, graph.one)], inputs)
         except NoDerivative as missing:
             trace.refuse(f"it needs the derivative of {missing}")
-        self._machine, self._values = machine(), np.zeros(len(graph.nodes))
-        self._stages: list[Any] = []
-        needed = graph.needed(self._outputs.tolist())
-        results: dict[int, list[int]] = {}
-        for number in needed:
-            if graph.nodes[number][0] in _RESULTS:
-                results.setdefault(graph.nodes[number][1][0], []).append(number)
-        code: list[tuple[int, ...]] = []
-        for number in needed:
-            op, operands, detail = graph.nodes[number]
-            if op == "constant":
-                self._values[number] = detail
-            elif op == "input" and detail[0] == "captured":
-                self._values[number] = plain(trace.captured[detail[1]])
-            elif op == "solve":
-                self._stages += [_code(code), _Solve(graph, number, results[number], moving)]
-                code = []
-            elif op in OPCODES:
-                code.append((OPCODES[op], number, *operands, 0, 0)[:5])
-            elif op not in ("input", *_RESULTS):
-                trace.refuse(f"it uses {op}")
-        self._stages.append(_code(code))
+        doubts = _doubts(graph, [output, *slopes])
+        given = {
+            graph.input(("captured", index)): float(x if type(x) in (float, Table) else plain(x))
+            for index, x in enumerate(trace.captured)
+        }
+        self._tables = [x for x in trace.captured if type(x) is Table]  # the machine points to them
+        self.dimension, self._doubts = len(inputs), list(doubts)
+        self.machine = Machine(
+            graph, inputs, [*slopes, output, trace.fault, *doubts.values()], given
+        )
+        self._memory = self.machine.memory()
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Raises `Faulted` where the program would stop with an error."""
-        values = self._values
-        values[self._inputs] = point
-        for stage in self._stages:
-            if isinstance(stage, _Solve):
-                stage.run(values)
-            else:
-                self._machine(stage, values)
-        outputs = values[self._outputs]
-        if outputs[0]:
+        memory, size = self._memory, self.dimension
+        memory[:size] = point
+        self.machine.run(memory)
+        density, fault, *doubts = memory[2 * size : 2 * size + 2 + len(self._doubts)].tolist()
+        if fault:
             raise Faulted
-        return outputs[1], outputs[2:]
+        self.hear(doubts)
+        return density, memory[size : 2 * size].copy()
+
+    def hear(self, flags: list[float]) -> None:
+        for doubts, flag in zip(self._doubts, flags):
+            if flag:
+                doubts.of_a_missed_jump()
 
 
-def _code(rows: list[tuple[int, ...]]) -> np.ndarray:
-    return np.array(rows, np.int64).reshape(-1, 5)
-
-
-class _Solve:
-    """A solve and its sensitivities, with one lane for each slot that depends on the point."""
-
-    def __init__(self, graph: Graph, number: int, results: list[int], moving: set[int]) -> None:
-        _, operands, kernel = graph.nodes[number]
-        slots = [slot for slot, operand in enumerate(operands) if operand in moving]
-        lanes = {node: lane for lane, node in enumerate(dict.fromkeys(operands[s] for s in slots))}
-        self._operands = np.array(operands)
-        # An error in the gradient costs a sampler efficiency only, so the values choose the steps.
-        self._kernel = kernel.tangent(frozenset(slots), controlled=False)
-        self._constants = np.zeros(2 * len(operands))
-        self._rows = np.full(2 * len(operands), -1)
-        self._rows[[len(operands) + slot for slot in slots]] = [lanes[operands[s]] for s in slots]
-        self._directions = np.eye(len(lanes), max(len(lanes), 1))
-        places: dict[int, tuple[int, ...]] = {}
-        self._stopped = []
-        for result in results:
-            op, _, detail = graph.nodes[result]
-            if op == "state":
-                places[result] = (*detail, 0)
-            elif op == "sensitivity":
-                # A value in several slots has one lane for all of them, which counts once.
-                end, component, slot = detail
-                if slot == operands.index(operands[slot]):
-                    places[result] = (end, kernel.width + component, lanes[operands[slot]])
+def _doubts(graph: Graph, outputs: list[int]) -> dict[Doubts, int]:
+    """For each line that solves with switches, whether a derivative has left one out."""
+    by_line: dict[str, Doubts] = {}
+    flags: dict[Doubts, set[int]] = {}
+    for number in graph.needed(outputs):
+        op, operands, detail = graph.nodes[number]
+        if op not in ("solve", "sensitivity", "pull"):
+            continue
+        kernel = detail if op == "solve" else graph.nodes[operands[0]][2]
+        if kernel.doubts.has_switches:
+            if op == "sensitivity":
+                flag = graph.add(op, operands[0], detail=(kernel.results + _MISSES, detail[1]))
             else:
-                self._stopped.append(result)
-        self._targets = np.array(list(places), int)
-        self._places = tuple(np.array(list(places.values()), int).reshape(-1, 3).T)
-
-    def run(self, values: np.ndarray) -> None:
-        self._constants[: len(self._operands)] = values[self._operands]
-        states, stopped = self._kernel.run(self._constants, self._rows, self._directions)
-        values[self._targets] = states[self._places]
-        if self._stopped:
-            values[self._stopped] = stopped[0]
+                first = kernel.results if op == "solve" else len(detail[1])
+                flag = graph.add("part", number, detail=first + _MISSES)
+            flags.setdefault(by_line.setdefault(kernel.doubts.line, kernel.doubts), set()).add(flag)
+    return {doubts: graph.total(sorted(found)) for doubts, found in flags.items()}

@@ -1,201 +1,191 @@
-"""The compiled loops around a step: over blocks of lanes, end times and steps.
+"""The loops around a try at a step: over tries, end times, and blocks of lanes.
 
-They serve every system, which they know only by the address of its step function. They choose
-steps exactly as `ode/reference.py` does.
+A block's slots, carry and tape are arrays with a vector in each row. The row before the carry
+counts the stretches done, so a solve can be left after any try, and taken up again.
 """
 
-import math
-from functools import cache
-from typing import Any
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
 
-import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, register_jitable
+from dppl_runtime.fused.codegen import Code, Module, Value
+from dppl_runtime.fused.ticks import FIRST_STATE, Place, Plan, Routine, Ticks, ticks_of
 
-from dppl_runtime.fused.cache import compiled
-from dppl_runtime.fused.step import ACTIVE, ATOL, BLOCK, FAULT, FIRST_ROW, RATIO, RTOL, STRIDE
-from dppl_runtime.solvers.methods import (
-    FEWEST_STEPS,
-    FIRST_STEP,
-    MOST_GROWTH,
-    MOST_SHRINK,
-    SAFETY,
-    SMALLEST_STEP,
-    STEP_SLACK,
+_TRIES_BETWEEN_LOOKS = 256  # at the flag that asks to stop
+
+_BEGIN = (
+    "i64 @(ptr %memory, ptr %places, i64 %rows, i64 %lane, ptr noalias %slot, ptr noalias %head)"
+)
+_ADVANCE = (
+    "i64 @(ptr noalias %slot, ptr noalias %head, ptr noalias %results, i64 %stride, i64 %ends, "
+    "ptr noalias %scratch, ptr noalias %tapes, i64 %budget) noinline"
+)
+_RETREAT = (
+    "i64 @(ptr noalias %slot, ptr noalias %tapes, i64 %count, ptr noalias %dresults, i64 %stride, "
+    "ptr noalias %dslot, ptr noalias %dcarry, ptr noalias %scratch)"
 )
 
-STOP, FAULTED = 0, 1  # the flags shared with the caller
-_START, _END, _SIGNED, _COUNT, _DONE, _SIZE, _STOPPED, _FAILED, _LONGEST, _SCRATCH_ROWS = range(10)
-_intrinsic: Any = intrinsic
-_helper = register_jitable(error_model="numpy", _nrt=False)
+
+class Blocks(NamedTuple):
+    """The first integers that a whole solve takes. Offsets count floats from its memory's start."""
+
+    places: int  # the address of a pair for each row of slots: its offset, and 1 if lanes differ
+    rows: int
+    ends: int
+    results: int  # by end time, component and lane; then the report
+    lanes: int  # a whole number of blocks
+    first: int
+    last: int
+    work: int
+    stop: int  # the address of a flag
 
 
-@_intrinsic
-def _call(_: Any, function: Any, work: Any, lanes: Any, table: Any) -> Any:
-    def write(context: Any, builder: ir.IRBuilder, _: Any, arguments: list[Any]) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments[1:]])
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
-        return context.get_dummy_value()
+class Native(NamedTuple):
+    functions: dict[str, int]
+    width: int
+    carry: int  # rows, with the one before it
+    tape: int
+    scratch: int  # floats
 
-    return types.void(function, work, lanes, table), write
-
-
-@_helper
-def _fixed(call: Any, work: Any, lane: Any, spans: Any, flags: Any, options: Any) -> None:
-    function, address, lanes, table = call
-    step_size, fewest, controlled, limit = options
-    copies, most = len(spans), 0.0
-    for at in range(lanes):
-        span = lane[_END, at] - lane[_START, at]
-        count = max(np.ceil(abs(span) / step_size - STEP_SLACK), fewest)
-        if not abs(span) <= limit * step_size:
-            count, lane[_FAILED, at] = 0.0, 1.0
-        lane[_COUNT, at] = count if math.isnan(lane[_STOPPED, at]) else 0.0
-        lane[_SIGNED, at] = -step_size if span < 0 else step_size
-        most = max(most, lane[_COUNT, at])
-    index = 0.0
-    while index < most and not flags[STOP]:
-        for at in range(lanes):
-            last, signed = lane[_COUNT, at] - 1, lane[_SIGNED, at]
-            time = lane[_START, at] + max(min(index, last), 0.0) * signed
-            work[FIRST_ROW, at] = time
-            work[FIRST_ROW + copies, at] = lane[_END, at] - time if index == last else signed
-            work[ACTIVE, at] = index <= last
-        for copy in range(1, copies if fewest else 1):
-            for at in range(lanes):
-                is_last = index == lane[_COUNT, at] - 1
-                work[FIRST_ROW + copies + copy, at] = spans[copy, at] if is_last else 0.0
-        _call(function, address, lanes, table)
-        if controlled:
-            most = 0.0
-            for at in range(lanes):
-                if work[ACTIVE, at] and work[RATIO, at] > 1:
-                    lane[_STOPPED, at], lane[_COUNT, at] = index * lane[_SIGNED, at], 0.0
-                most = max(most, lane[_COUNT, at])
-        index += 1
-
-
-@_helper
-def _adaptive(call: Any, work: Any, lane: Any, spans: Any, flags: Any, options: Any) -> None:
-    function, address, lanes, table = call
-    _, fewest, _, limit = options
-    copies, running, tries = len(spans), 0, 0
-    for at in range(lanes):
-        span = abs(spans[0, at])
-        if not span < math.inf:
-            lane[_FAILED, at] = 1.0
-        work[ACTIVE, at] = span + fewest > 0 and not lane[_FAILED, at]
-        running += work[ACTIVE, at] != 0
-        lane[_DONE, at] = 0.0
-        if not lane[_SIZE, at] > 0:
-            lane[_SIZE, at] = min(FIRST_STEP * span, lane[_LONGEST, at])
-    while running and not flags[STOP]:
-        for at in range(lanes):
-            sign = -1.0 if spans[0, at] < 0 else 1.0
-            is_last = lane[_SIZE, at] >= abs(spans[0, at]) - lane[_DONE, at]
-            time = lane[_START, at] + sign * lane[_DONE, at]
-            work[FIRST_ROW, at], lane[_COUNT, at] = time, is_last
-            work[FIRST_ROW + copies, at] = (
-                lane[_END, at] - time if is_last else sign * lane[_SIZE, at]
-            )
-            for copy in range(1, copies):
-                work[FIRST_ROW + copies + copy, at] = spans[copy, at] if is_last else 0.0
-        _call(function, address, lanes, table)
-        tries += 1
-        known, factor = -1.0, 0.0
-        for at in range(lanes):
-            if not work[ACTIVE, at]:
-                continue
-            ratio = work[RATIO, at]
-            goes_on = not (ratio <= 1 and lane[_COUNT, at])
-            if goes_on:
-                if ratio != known:  # neighbours that differ only in direction share this power
-                    known, factor = ratio, min(max(SAFETY * ratio**-0.2, MOST_SHRINK), MOST_GROWTH)
-                lane[_DONE, at] += lane[_SIZE, at] if ratio <= 1 else 0.0
-                length = abs(work[FIRST_ROW + copies, at])
-                length *= MOST_SHRINK if math.isnan(ratio) else factor
-                lane[_SIZE, at] = min(length, lane[_LONGEST, at])
-                smallest = SMALLEST_STEP * max(abs(spans[0, at]), abs(lane[_START, at]))
-                if lane[_SIZE, at] <= smallest or tries >= limit:
-                    lane[_FAILED, at], goes_on = 1.0, False
-            if not goes_on:
-                work[ACTIVE, at] = 0.0
-                running -= 1
-
-
-@_helper
-def _load(target: Any, row: int, inputs: Any, slot: int, base: int, lanes: int) -> None:
-    constants, rows, varying = inputs
-    for at in range(lanes):
-        target[row, at] = constants[slot] if rows[slot] < 0 else varying[rows[slot], base + at]
-
-
-_VECTOR, _INTEGERS = types.float64[::1], types.int64[::1]
-_MATRIX, _CUBE = types.float64[:, ::1], types.float64[:, :, ::1]
-_SIGNATURE = types.void(
-    *(types.int64, _VECTOR, _VECTOR, _VECTOR, _INTEGERS, _MATRIX),
-    *(_CUBE, _VECTOR, _INTEGERS, types.int64, types.int64),
-)
+    def work(self, rows: int) -> int:
+        """The floats that `run` needs."""
+        return (rows + self.carry) * self.width + self.scratch
 
 
 @cache
-def driver(is_adaptive: bool) -> Any:
-    stretch = _adaptive if is_adaptive else _fixed
+def native(plan: Plan, width: int, is_reversed: bool = False) -> Native:
+    from dppl_runtime.fused.linking import link
 
-    def drive(
-        function: int,
-        table: Any,
-        settings: Any,
-        constants: Any,
-        rows: Any,
-        varying: Any,
-        states: Any,
-        stopped: Any,
-        flags: Any,
-        first: int,
-        last: int,
-    ) -> None:
-        """Solve for the lanes from `first` to `last`. `kernel.py` describes the arrays."""
-        copies, inputs = int(settings[6]), (constants, rows, varying)
-        options = (settings[0], settings[1], settings[2], settings[3])
-        ends, size, slots = len(states), states.shape[1] // copies, len(rows) // copies
-        captured, state_row = slots - ends - 1 - size, FIRST_ROW + 2 * copies
-        work = np.zeros((state_row + copies * (size + captured), STRIDE))
-        lane, spans = np.zeros((_SCRATCH_ROWS, STRIDE)), np.zeros((copies, STRIDE))
-        for base in range(first, last, BLOCK):
-            lanes = min(BLOCK, last - base)
-            call = (function, np.int64(work.ctypes.data), lanes, np.int64(table.ctypes.data))
-            _load(lane, _START, inputs, 0, base, lanes)
-            _load(lane, _END, inputs, ends, base, lanes)
-            for at in range(lanes):
-                whole = abs(lane[_END, at] - lane[_START, at]) or math.inf
-                lane[_LONGEST, at] = settings[0] or whole / FEWEST_STEPS
-                work[RTOL, at], work[ATOL, at] = settings[4], settings[5]
-                lane[_SIZE, at], lane[_STOPPED, at], lane[_FAILED, at] = 0.0, math.nan, 0.0
-            for copy in range(copies):
-                for index in range(size + captured):
-                    row = copy * size + index
-                    if index >= size:
-                        row = copies * size + copy * captured + index - size
-                    _load(
-                        work, state_row + row, inputs, copy * slots + ends + 1 + index, base, lanes
-                    )
-            for end in range(ends):
-                for copy in range(copies - 1, -1, -1):
-                    _load(lane, _START, inputs, copy * slots + end, base, lanes)
-                    _load(lane, _END, inputs, copy * slots + end + 1, base, lanes)
-                    for at in range(lanes):
-                        work[FIRST_ROW + copy, at] = lane[_START, at]
-                        spans[copy, at] = lane[_END, at] - lane[_START, at]
-                stretch(call, work, lane, spans, flags, options)
-                for row in range(copies * size):
-                    for at in range(lanes):
-                        value = math.nan if lane[_FAILED, at] else work[state_row + row, at]
-                        states[end, row, base + at] = value
-            for at in range(lanes):
-                stopped[base + at] = lane[_STOPPED, at]
-                if work[FAULT, at]:
-                    flags[FAULTED] = 1
+    ticks, module = ticks_of(plan), Module(width)
+    with module.function("begin", _BEGIN) as code:
+        _begin(code, ticks)
+    with module.function("advance", _ADVANCE) as code:
+        _advance(code, ticks, is_reversed)
+    if is_reversed:
+        with module.function("retreat", _RETREAT) as code:
+            _retreat(code, ticks)
+    else:
+        with module.function("run", "i64 @(ptr %memory, ptr %given)") as code:
+            _run(code, 1 + ticks.rows)
+    tape = 1 + len(ticks.tape) if is_reversed else 0
+    return Native(link(module), width, 1 + ticks.rows, tape, module.scratch)
 
-    return compiled(drive, _SIGNATURE, ("driver", is_adaptive))
+
+_Arrays = dict[str, str | Callable[[int], str]]  # the address of the first row, or of each
+
+
+def _perform(code: Code, routine: Routine, arrays: _Arrays) -> list[Value]:
+    def address(place: Place) -> str:
+        array = arrays[place[0]]
+        return array(place[1]) if callable(array) else code.row(array, place[1])
+
+    loads = [partial(lambda place: code.load(address(place)), p) for p in routine.sources]
+    outputs = code.inline(routine.function, loads)
+    for place, value in zip(routine.targets, outputs):
+        code.store(address(place), value)
+    return outputs[len(routine.targets) :]
+
+
+def _times(code: Code, plan: Plan, slots: str, index: str) -> tuple[str, str]:
+    start = code.row(slots, code.linear(index, plan.copies, plan.first_time * plan.copies))
+    return start, code.row(start, plan.copies)
+
+
+def _strided(code: Code, array: str, index: str, width: int) -> Callable[[int], str]:
+    first = code.floats_on(array, code.linear(code.linear(index, width), "%stride"))
+    return lambda row: code.floats_on(first, code.linear(row, "%stride"))
+
+
+def _begin(code: Code, ticks: Ticks) -> None:
+    with code.counting(0, "%rows") as row:
+        offset, varies = (code.get("%places", code.linear(row, 2, part)) for part in (0, 1))
+        source = code.floats_on("%memory", code.linear(varies, "%lane", offset))
+        code.store(code.row("%slot", row), code.load(source))
+    code.put("%head", 0)
+    _perform(code, ticks.begin, {"slot": "%slot", "carry": code.row("%head", 1)})
+    code.do("ret i64 0")
+
+
+def _advance(code: Code, ticks: Ticks, records: bool) -> None:
+    """Takes at most `budget` tries, and returns their number."""
+    plan, taken, done = ticks.plan, code.variable("i64"), code.label()
+    arrays: _Arrays = {"slot": "%slot", "carry": code.row("%head", 1)}
+    code.put(taken, 0)
+    with code.counting(code.get("%head"), "%ends") as index:
+        arrays["start"], arrays["end"] = _times(code, plan, "%slot", index)
+        with code.repeating() as arrived:
+            count = code.get(taken)
+            code.leave_unless(code.let(f"icmp slt i64 {count}, %budget"), done)
+            code.put(taken, code.linear(count, 1, 1))
+            if records:
+                header = code.row("%tapes", code.linear(count, 1 + len(ticks.tape)))
+                arrays["tape"] = code.row(header, 1)
+            (goes_on,) = _perform(code, ticks.recording_tick if records else ticks.tick, arrays)
+            again = code.anywhere(goes_on)
+            if records:
+                code.put(header, code.linear(index, 2, code.let(f"zext i1 {again} to i64")))
+            code.leave_unless(again, arrived)
+        arrays["result"] = _strided(code, "%results", index, plan.width)
+        _perform(code, ticks.arrive, arrays)
+        code.put("%head", code.linear(index, 1, 1))
+    arrays["result"] = _strided(code, "%results", "%ends", plan.width)
+    _perform(code, ticks.finish, arrays)
+    code.start(done)
+    code.do(f"ret i64 {code.get(taken)}")
+
+
+def _retreat(code: Code, ticks: Ticks) -> None:
+    plan, nothing = ticks.plan, code.variable(code.float)
+    code.store(nothing, code.constant(0))
+    with code.counting(0, "%count") as turn:
+        count = code.linear(turn, -1, code.linear("%count", 1, -1))
+        header = code.row("%tapes", code.linear(count, 1 + len(ticks.tape)))
+        index = code.let(f"lshr i64 {code.get(header)}, 1")
+        went_on = code.let(f"trunc i64 {code.get(header)} to i1")
+        dresult = _strided(code, "%dresults", index, plan.width // 2)
+        arrays: _Arrays = {
+            "slot": "%slot",
+            "carry": lambda row: code.row(header, 1 + ticks.tape["carry", row]),
+            "known": lambda row: code.row(header, 1 + ticks.tape["known", row]),
+            "dresult": lambda row: code.let(
+                f"select i1 {went_on}, ptr {nothing}, ptr {dresult(row)}"
+            ),
+            "dslot": "%dslot",
+            "dcarry": "%dcarry",
+        }
+        arrays["start"], arrays["end"] = _times(code, plan, "%slot", index)
+        arrays["dstart"], arrays["dend"] = _times(code, plan, "%dslot", index)
+        _perform(code, ticks.retreat, arrays)
+    with code.counting(0, plan.equations.size * plan.copies) as row:  # in case this is the start
+        state = code.row("%dslot", code.linear(row, 1, FIRST_STATE * plan.copies))
+        code.store(state, code.load(code.row("%dcarry", row)))
+    code.do("ret i64 0")
+
+
+def _run(code: Code, carry: int) -> None:
+    """Takes `Blocks` and a budget of tries, and returns the first lane that is not done."""
+    given = {name: code.get("%given", i) for i, name in enumerate([*Blocks._fields, "budget"])}
+    places, stop = (code.let(f"inttoptr i64 {given[name]} to ptr") for name in ("places", "stop"))
+    slots = code.floats_on("%memory", given["work"])
+    head = code.row(slots, given["rows"])
+    scratch, left, reached = code.row(head, carry), code.variable("i64"), code.variable("i64")
+    code.put(left, given["budget"])
+    interrupted = code.label()
+    with code.counting(given["first"], given["last"], code.width) as lane:
+        code.put(reached, lane)
+        arguments = f"ptr %memory, ptr {places}, i64 {given['rows']}, i64 {lane}"
+        code.do(f"call i64 @begin({arguments}, ptr {slots}, ptr {head}) noinline")
+        results = code.floats_on("%memory", code.linear(lane, 1, given["results"]))
+        with code.repeating() as finished:
+            is_wanted = code.let(f"icmp eq i64 {code.let(f'load volatile i64, ptr {stop}')}, 0")
+            code.leave_unless(is_wanted, interrupted)
+            code.leave_unless(code.let(f"icmp sgt i64 {code.get(left)}, 0"), interrupted)
+            taken = code.let(
+                f"call i64 @advance(ptr {slots}, ptr {head}, ptr {results}, i64 {given['lanes']}, "
+                f"i64 {given['ends']}, ptr {scratch}, ptr null, i64 {_TRIES_BETWEEN_LOOKS})"
+            )
+            code.put(left, code.linear(taken, -1, code.get(left)))
+            code.leave_unless(code.let(f"icmp slt i64 {code.get(head)}, {given['ends']}"), finished)
+    code.put(reached, given["last"])
+    code.start(interrupted)
+    code.do(f"ret i64 {code.get(reached)}")

@@ -1,4 +1,4 @@
-"""The fused engine's way in: trace the problem, then run its kernel."""
+"""The fused engine's way in: run the kernel of a traced problem, or record it in a log density."""
 
 from typing import Any
 
@@ -6,77 +6,62 @@ import torch
 from torch import Tensor
 
 from dppl_runtime.batching.batch import unwrap
-from dppl_runtime.context import changed, context
-from dppl_runtime.errors import DpplError
+from dppl_runtime.context import context
 from dppl_runtime.fused.bridge import run_kernel
-from dppl_runtime.fused.kernel import Faulted, Kernel, check_size
-from dppl_runtime.fused.step import System, step_of
-from dppl_runtime.graphs.tracing import Symbol, Trace, Untraceable
-from dppl_runtime.solvers.methods import ErrorControlled
-from dppl_runtime.solvers.problem import Problem, Solution
+from dppl_runtime.fused.kernel import REPORT, Faulted, Kernel
+from dppl_runtime.fused.ticks import Plan
+from dppl_runtime.graphs.graph import Function
+from dppl_runtime.graphs.tracing import Trace, Untraceable
+from dppl_runtime.solvers.control import Status
+from dppl_runtime.solvers.problem import Problem, Report, Solution
 from dppl_runtime.solvers.reference import as_solution
-from dppl_runtime.values import ops
+
+
+def obstacle(problem: Problem) -> str:
+    """Completes "… cannot be fused, because"; empty if it can."""
+    traced = problem.traced
+    if torch.jit.is_tracing():
+        return "`torch.jit` is tracing it"
+    if reason := traced.refusal or _python_in(traced.equations.function, traced.equations.ok):
+        return reason
+    numbers = map(unwrap, [*problem.start, *problem.times, *traced.captured])
+    if any(isinstance(x, Tensor) and x.device.type != "cpu" for x in numbers):
+        return "it has tensors on another device than the CPU"
+    return ""
+
+
+def _python_in(*functions: Function | None) -> str:
+    for function in functions:
+        for op, _, detail in function.nodes if function and "call" in function.ops else ():
+            if op == "call" or isinstance(detail, Function) and "call" in detail.ops:
+                return detail.reason if op == "call" else _python_in(detail)
+    return ""
 
 
 def solve_fused(problem: Problem) -> Solution | None:
     """None if the program stops with an error, which the reference engine then reports."""
-    outer = context.trace
-    if torch.jit.is_tracing():
-        raise Untraceable("`torch.jit` is tracing it")
-    try:
-        kernel, captured = _traced(problem)
-        slots = [*problem.times, *problem.start, *captured]
-        if outer:
-            return _recorded(outer, kernel, slots)
-        slots = [unwrap(slot) for slot in slots]
-        if any(isinstance(slot, Tensor) and slot.device.type != "cpu" for slot in slots):
-            raise Untraceable("it has tensors on another device than the CPU")
-        return as_solution(*run_kernel(kernel, slots))
-    except Faulted:
-        if outer:
-            outer.refuse("it fails")
+    traced, method = problem.traced, problem.method
+    if traced.is_faulty and not context.trace:
         return None
-
-
-def _traced(problem: Problem) -> tuple[Kernel, list[Any]]:
-    trace, size = Trace(), len(problem.start)
-    ok, faults = None, []
+    if reason := obstacle(problem):
+        raise Untraceable(reason)
+    plan = Plan(traced.equations, method._form(), method)
+    kernel = Kernel(plan, len(problem.times) - 1, problem.doubts)
+    slots = [*problem.settings, *problem.start, *traced.captured, *problem.times]
+    if context.trace:
+        return _recorded(context.trace, kernel, slots)
     try:
-        with changed(trace=trace, scopes=trace):
-            state = [trace.input(("state", index)) for index in range(size)]
-            slopes = trace.scope(problem.slope, (trace.input("time"), *state))
-            faults.append(trace.fault)
-            trace.fault = trace.graph.constant(0)
-            if isinstance(problem.method, ErrorControlled):
-                compared = [trace.input(("compared", index)) for index in range(2 * size)]
-                ok = trace.symbol(
-                    trace.scope(problem.is_ok, (compared[:size], compared[size:]))
-                ).node
-    except DpplError:
-        raise Faulted from None
-    outputs = tuple([trace.symbol(slope).node for slope in slopes])
-    system = System(
-        tuple(trace.graph.nodes),
-        outputs,
-        ok,
-        (faults[0], trace.fault),
-        len(trace.captured),
-        problem.method._tableau,
-    )
-    step = step_of(system)
-    check_size(step)
-    return Kernel(step, problem.method, len(problem.times) - 1), trace.captured
+        return as_solution(*run_kernel(kernel, list(map(unwrap, slots))))
+    except Faulted:
+        return None
 
 
 def _recorded(trace: Trace, kernel: Kernel, slots: list[Any]) -> Solution:
     """The solve as one node of a log density's graph."""
-    graph = trace.graph
-    solve = graph.add("solve", *[trace.symbol(slot).node for slot in slots], detail=kernel)
-    states = [
-        [Symbol(trace, graph.add("state", solve, detail=(end, i))) for i in range(kernel.width)]
-        for end in range(kernel.ends)
-    ]
-    succeeded = True
-    for value in states[-1]:  # what has failed stays failed
-        succeeded = succeeded & ops.is_finite(value)
-    return Solution(states, succeeded, Symbol(trace, graph.add("stopped", solve)))
+    solve = trace.graph.add("solve", *trace.nodes(slots), detail=kernel)
+    parts = trace.symbols(trace.graph.parts(solve, kernel.results + REPORT))
+    report = Report(*parts[kernel.results :])
+    trace.fail_if(report.status == float(Status.FAULTED))
+    return Solution(
+        [parts[at : at + kernel.width] for at in range(0, kernel.results, kernel.width)], report
+    )

@@ -7,54 +7,41 @@ branches on a symbol is run once for each path through it, and its results are j
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from dppl_runtime.calling.currying import call, finished
-from dppl_runtime.context import context
+from dppl_runtime.calling.currying import TailCall, call
+from dppl_runtime.context import changed, context
 from dppl_runtime.errors import DpplError
-from dppl_runtime.graphs.derivatives import NoDerivative, forward
-from dppl_runtime.graphs.graph import Graph
+from dppl_runtime.graphs.derivatives import Tangents
+from dppl_runtime.graphs.graph import Function
+from dppl_runtime.graphs.rules import NoDerivative
+from dppl_runtime.graphs.symbols import Record, Symbol, Untraceable
 from dppl_runtime.values import ops
 from dppl_runtime.values.nests import assemble, flatten, leaves_like, parts, unflatten
 
-_MOST_NODES = 200_000
-_MOST_PATHS = 2_000  # reruns of functions, over the whole trace
-_MOST_DECISIONS = 150  # along one path
-_LONGEST_TABLE = 2_000
+__all__ = ["Symbol", "Trace", "Untraceable"]
+
+_MOST_PATHS = 5_000  # reruns of functions, over the whole trace
+_MOST_DECISIONS = 150  # along one path through one function
+_DEEPEST = 400  # conditions inside one another
+_MOST_ROUNDS = 10_000_000.0  # of a loop; past it the reference engine takes over
+
+Outcome = tuple[Symbol, Any]  # when a path is taken, and what it gives
 
 
-class Untraceable(Exception):
-    """The message completes "… cannot be traced, because"."""
+class Trace(Record):
+    most_nodes = 200_000
+    calls_python = False  # whether a function of the caller's may become a node
 
-
-class Symbol(ops.Lifted):
-    __slots__ = ("node", "priority", "trace")
-
-    def __init__(self, trace: Trace, node: int) -> None:
-        self.trace, self.node, self.priority = trace, node, trace.priority
-
-    def apply(self, op: ops.Op, arguments: tuple[Any, ...]) -> Any:
-        return self.trace.record(op.name, [self.trace.symbol(a).node for a in arguments])
-
-    def __bool__(self) -> bool:
-        trace = context.trace or self.trace
-        return trace.decide(trace.symbol(self).node)
-
-    def __index__(self) -> int:
-        raise Untraceable("a length, or an index into mixed values, depends on what is traced")
-
-    def __float__(self) -> float:
-        raise Untraceable("a method's option depends on what is traced")
-
-
-class Trace:
     def __init__(self, is_density: bool = False) -> None:
-        self.graph = Graph()
+        outer = context.trace
+        super().__init__(outer.priority + 1 if outer else 2)
         self.is_density = is_density  # of a whole model, which may hold solves
-        self.priority: int = context.trace.priority + 1 if context.trace else 2
         self.captured: list[Any] = []  # the value of the input ("captured", i)
-        self.fault = self.graph.constant(0)  # whether the program would have stopped with an error
+        self.fault = self.graph.zero  # whether the program would have stopped with an error
+        self.hazards: list[str] = []  # where a value may become NaN, and why
         self.effects = 0
         self._known: dict[int, Symbol] = {}
         self._path: list[int] = []  # the conditions that hold here
@@ -62,14 +49,8 @@ class Trace:
         self._decided: list[bool] = []
         self._paths = 0
 
-    def refuse(self, reason: str) -> NoReturn:
-        raise Untraceable(reason)
-
-    def input(self, label: Any) -> Symbol:
-        return Symbol(self, self.graph.input(label))
-
     def symbol(self, value: Any) -> Symbol:
-        if type(value) is Symbol and value.trace is self:
+        if type(value) is Symbol and value.record is self:
             return value
         if id(value) in self._known:
             return self._known[id(value)]
@@ -79,42 +60,41 @@ class Trace:
             self._known[id(value)] = symbol
         return symbol
 
-    def record(self, op: str, operands: list[int]) -> Symbol:
-        graph = self.graph
-        if len(graph.nodes) > _MOST_NODES:
-            self.refuse(f"it takes more than {_MOST_NODES:,} operations")
-        if op == "copy":
-            return Symbol(self, operands[0])
-        if op == "quotient":
-            return Symbol(self, graph.add("trunc", graph.add("div", *operands)))
-        if op == "pick":
-            index, result, *others = operands
-            if len(others) > _LONGEST_TABLE:
-                self.refuse(f"it looks up a table of more than {_LONGEST_TABLE:,} entries")
-            for at, other in enumerate(others, 1):
-                result = graph.add(
-                    "select", graph.add("eq", index, graph.constant(at)), other, result
-                )
-            return Symbol(self, result)
-        return Symbol(self, graph.add(op, *operands))
+    def closed(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> Function:
+        """A function of the inputs, and then of all that has been captured."""
+        results = self.nodes(outputs)
+        captured = [self.graph.input(("captured", index)) for index in range(len(self.captured))]
+        return self.graph.function(self.nodes(inputs) + captured, results)
+
+    @contextmanager
+    def inner(self) -> Iterator[Trace]:
+        """A trace of its own, for the body of a loop."""
+        inner = Trace()
+        inner.finds_switches = self.finds_switches
+        inner.hazards, inner.calls_python = self.hazards, self.calls_python
+        with changed(trace=inner, scopes=inner):
+            yield inner
 
     def once(self, effect: Any, *arguments: Any) -> NoReturn:
         self.refuse("it has a side effect")
 
     # Branches
 
-    def _all(self, conditions: list[int]) -> int:
-        result = conditions[0] if conditions else self.graph.constant(1)
-        for condition in conditions[1:]:
+    def _all(self, conditions: list[int]) -> Symbol:
+        result = self.graph.one
+        for condition in conditions:
             result = self.graph.add("and", result, condition)
-        return result
+        return Symbol(self, result)
 
     def here(self) -> Symbol:
         """Whether a run comes this way."""
-        return Symbol(self, self._all(self._path))
+        return self._all(self._path)
+
+    def fail_if(self, condition: Any) -> None:
+        self.fault = self.graph.add("or", self.fault, (self.here() & condition).node)
 
     def decide(self, condition: int) -> bool:
-        if len(self._path) >= _MOST_DECISIONS:
+        if len(self._decided) >= _MOST_DECISIONS or len(self._path) >= _DEEPEST:
             self.refuse("it loops or recurses for as long as a traced value says")
         choice = self._forced.pop() if self._forced else True
         self._decided.append(choice)
@@ -122,16 +102,41 @@ class Trace:
         return choice
 
     def scope(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        always = Symbol(self, self.graph.one)
+        pending: list[Outcome] = [(always, TailCall(function, arguments))]
+        results: list[Outcome] = []
+        failure, may_loop = None, True
+        while pending:
+            condition, target = pending.pop()
+            self._path.append(condition.node)
+            try:
+                outcomes = self._outcomes(target)
+                if may_loop and (varying := _varying(target, outcomes)):
+                    may_loop = False  # one try: a loop that cannot be one is unrolled
+                    outcomes = self._looped(target, varying) or outcomes
+            except DpplError as error:
+                failure, outcomes = error, []
+            finally:
+                self._path.pop()
+            outcomes = [(condition & taken, value) for taken, value in outcomes]
+            results += [outcome for outcome in outcomes if type(outcome[1]) is not TailCall]
+            pending += self._together([o for o in outcomes if type(o[1]) is TailCall])
+        if not results:
+            raise failure or Untraceable("it never returns")
+        return self._joined(results)
+
+    def _outcomes(self, target: TailCall) -> list[Outcome]:
+        """Run a call once for each path through it, up to its result or its tail call."""
         outer, depth, effects = (self._forced, self._decided), len(self._path), self.effects
-        results, failure = [], None
+        outcomes, failure = [], None
         waiting: list[list[bool]] = [[]]
         try:
             while waiting:
                 prefix = waiting.pop()
                 self._forced, self._decided = prefix[::-1], []
                 try:
-                    value = finished(call(function, arguments))
-                    results.append((self._all(self._path[depth:]), value))
+                    value = call(target.function, target.arguments)
+                    outcomes.append((self._all(self._path[depth:]), value))
                 except DpplError as error:
                     failure = error
                     self.fault = self.graph.add("or", self.fault, self.here().node)
@@ -145,25 +150,91 @@ class Trace:
                     self.refuse(f"it has more than {_MOST_PATHS:,} paths")
         finally:
             self._forced, self._decided = outer
-        if not results and failure:
+            del self._path[depth:]
+        if not outcomes and failure:
             raise failure
-        _, result = results.pop()
-        for condition, value in reversed(results):
-            result = self._joined(Symbol(self, condition), value, result)
+        return outcomes
+
+    def _together(self, calls: list[Outcome]) -> list[Outcome]:
+        """Paths that end in the same tail call make it once, if their arguments allow."""
+        if len(calls) < 2:
+            return calls
+        try:
+            return [(_any([taken for taken, _ in calls]), self._joined(calls))]
+        except Untraceable:
+            return calls
+
+    def _joined(self, outcomes: list[Outcome]) -> Any:
+        result = outcomes[-1][1]
+        for condition, value in reversed(outcomes[:-1]):
+            result = self._either(condition, value, result)
         return result
 
-    def _joined(self, condition: Symbol, a: Any, b: Any) -> Any:
+    def _either(self, condition: Symbol, a: Any, b: Any) -> Any:
         if type(a) in (int, bool, str) and type(b) is type(a) and a == b:
+            return a
+        if a is b and type(a) is not float:
             return a
         if ops.is_number(a) and ops.is_number(b):
             return ops.select(condition, a, b)
         left, right = parts(a), parts(b)
-        if left and right and left[0] == right[0]:
-            pairs = zip(left[1], right[1])
-            return assemble(left[0], [self._joined(condition, x, y) for x, y in pairs])
-        if a is not b:
+        if not (left and right and left[0] == right[0]):
             self.refuse("its branches give functions, or values of different forms")
-        return a
+        pairs = zip(left[1], right[1])
+        return assemble(left[0], [self._either(condition, x, y) for x, y in pairs])
+
+    # Loops
+
+    def loop(
+        self,
+        body: Callable[[list[Any]], tuple[Any, list[Any]]],
+        carried: Sequence[Any],
+        is_flat: bool = False,
+    ) -> list[Any]:
+        """Repeat `goes_on, carried = body(carried)`. A flat loop has no derivative."""
+        with self.inner() as inner:
+            inputs = [inner.input(place) for place in range(len(carried))]
+            goes_on, following = body(inputs)
+            function = inner.closed(inputs, [goes_on, *following])
+        operands = self.nodes([*carried, *inner.captured])
+        if is_flat:
+            operands = [self.graph.add("detach", operand) for operand in operands]
+        node = self.graph.add("loop", self.here().node, *operands, detail=function)
+        return self.symbols(self.graph.parts(node, len(carried)))
+
+    def _looped(self, target: TailCall, varying: list[int]) -> list[Outcome] | None:
+        """A function that calls itself last, as a loop up to the round in which it returns."""
+        first, outline = flatten([target.arguments[place] for place in varying])
+
+        def with_numbers(numbers: Sequence[Any]) -> TailCall:
+            arguments = dict(zip(varying, unflatten(outline, numbers)))
+            return TailCall(
+                target.function, [arguments.get(p, x) for p, x in enumerate(target.arguments)]
+            )
+
+        def one_round(carried: list[Any]) -> tuple[Any, list[Any]]:
+            inner, (rounds, *numbers) = context.trace, carried
+            assert isinstance(inner, Trace)
+            outcomes = inner._outcomes(current := with_numbers(numbers))
+            calls = [outcome for outcome in outcomes if type(outcome[1]) is TailCall]
+            if inner.effects or not set(_varying(current, outcomes) or [-1]) <= set(varying):
+                self.refuse("its loop changes form")
+            arguments = inner._joined(calls).arguments
+            following = flatten([arguments[place] for place in varying])[0]
+            goes_on = _any([taken for taken, _ in calls]) & (rounds < _MOST_ROUNDS)
+            goes_on = goes_on & ops.negation(Symbol(inner, inner.fault))
+            return goes_on, [
+                rounds + 1,
+                *map(ops.select, [goes_on] * len(first), following, numbers),
+            ]
+
+        try:
+            rounds, *last = self.loop(one_round, [0.0, *first])
+        except (Untraceable, DpplError):
+            return None
+        self.fail_if(rounds > _MOST_ROUNDS)
+        outcomes = self._outcomes(with_numbers(last))
+        return [outcome for outcome in outcomes if type(outcome[1]) is not TailCall]
 
     def derivative(self, f: Callable[[Any], Any], x: Any, dx: Any) -> Any:
         """`diff`. The point gets nodes of its own, so nested derivatives cannot be confused."""
@@ -173,9 +244,33 @@ class Trace:
         for value, tangent in zip(point, direction):
             fresh = graph.add("fresh", self.symbol(value).node, detail=len(graph.nodes))
             seeds[fresh] = self.symbol(tangent).node
-        leaves, result = flatten(f(unflatten(outline, [Symbol(self, node) for node in seeds])))
+        leaves, result = flatten(f(unflatten(outline, self.symbols(seeds))))
         try:
-            slopes = forward(graph, seeds, [self.symbol(leaf).node for leaf in leaves])
+            slopes = Tangents(graph, seeds).of(self.nodes(leaves))
         except NoDerivative as missing:
             self.refuse(f"it needs the derivative of {missing}")
-        return unflatten(result, [Symbol(self, node) for node in slopes])
+        return unflatten(result, self.symbols(slopes))
+
+
+def _any(conditions: list[Symbol]) -> Symbol:
+    result = conditions[0]
+    for condition in conditions[1:]:
+        result = result | condition
+    return result
+
+
+def _varying(target: TailCall, outcomes: list[Outcome]) -> list[int]:
+    """If a symbol decides whether a call repeats itself, the arguments that then change."""
+    calls = [value for _, value in outcomes if type(value) is TailCall]
+    if len(calls) in (0, len(outcomes)) or any(c.function is not target.function for c in calls):
+        return []
+    varying = []
+    for place, argument in enumerate(target.arguments):
+        others = [c.arguments[place] for c in calls if c.arguments[place] is not argument]
+        if not others:
+            continue
+        (leaves, outline), forms = flatten(argument), [flatten(other)[1] for other in others]
+        if not all(map(ops.is_number, leaves)) or forms.count(outline) < len(forms):
+            return []
+        varying.append(place)
+    return varying

@@ -1,94 +1,118 @@
 """Which engine runs a solve.
 
-`auto` estimates what torchdiffeq would take, and fuses when that outweighs compiling. Within an
-inference the estimate uses neither clocks nor caches, so that a seed always gives the same result.
+`auto` estimates what torchdiffeq would take, and fuses when that outweighs compiling. An adaptive
+solve that outlasts its estimate starts again, fused. Within an inference all this uses neither
+clocks nor caches, so that a seed always gives the same result.
 """
 
 from functools import cache
-from importlib.util import find_spec
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any
 
 from torch import Tensor
 
 from dppl_runtime.batching.batch import unwrap
 from dppl_runtime.context import context, engine
-from dppl_runtime.errors import DpplError, install_hint, missing_extra, warn
-from dppl_runtime.fused.engine import solve_fused
+from dppl_runtime.errors import DpplError, install_hint, warn
+from dppl_runtime.fused.engine import obstacle, solve_fused
 from dppl_runtime.graphs.tracing import Untraceable
-from dppl_runtime.solvers.methods import ErrorControlled, FixedStep
+from dppl_runtime.solvers.methods.explicit import FixedStep
 from dppl_runtime.solvers.problem import Problem, Solution
 from dppl_runtime.solvers.reference import solve_reference
 from dppl_runtime.values.tensors import plain, transform_depth
 
-_SECONDS_PER_SLOPE = 60e-6  # in torchdiffeq, for a small system
+_SECONDS_PER_SLOPE = 40e-6  # in torchdiffeq, for a small system
+_SECONDS_PER_OPERATION = 4e-6
 _SLOWDOWN_PER_DERIVATIVE = 6
+_USUAL_STEPS = 100.0  # of an adaptive solve
 _WORTH_COMPILING = 0.25  # seconds
 _REPEATS_IN_TRAINING = 20  # a solve with gradients, or under Pyro's handlers, will come again
+
 _spent_outside_inference: dict[Any, float] = {}
 
 
+class _TooSlow(Exception):
+    pass
+
+
 @cache
-def has_numba() -> bool:
+def _trouble_with_numba() -> str:
     try:
-        return find_spec("numba") is not None
-    except (ImportError, ValueError):
-        return False
+        import numba
+    except ModuleNotFoundError as error:
+        if error.name == "numba":
+            return f"numba; {install_hint('numba', 'fast')}"
+        return f"numba, which cannot be imported: {error}"
+    except Exception as error:  # noqa: BLE001
+        return f"numba, which cannot be imported: {error}"
+    is_off = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+    return "numba's compiler, which NUMBA_DISABLE_JIT has switched off" if is_off else ""
 
 
 @cache
 def _hint_once() -> None:
-    warn(f"this would be much faster with numba; {install_hint('numba', 'fast')}")
+    warn(f"this would be much faster with {_trouble_with_numba()}")
+
+
+def has_numba() -> bool:
+    """For work that is worth compiling. A no comes with a hint, or under `fused` is an error."""
+    if trouble := _trouble_with_numba():
+        if engine() == "fused":
+            raise DpplError(f"the fused engine needs {trouble}")
+        _hint_once()
+    return not trouble
 
 
 def run_on_best_engine(problem: Problem) -> Solution:
     if context.trace:
         return solve_fused(problem)  # type: ignore[return-value]
     chosen = engine()
-    if chosen == "fused" and not has_numba():
-        raise missing_extra("the fused engine", "numba", "fast")
-    if chosen == "fused" or chosen == "auto" and _pays_to_fuse(problem):
-        if not has_numba():
-            _hint_once()
-            return solve_reference(problem)
-        try:
-            if solution := solve_fused(problem):
-                return solution
-        except Untraceable as refusal:
-            if chosen == "fused":
-                message = f"the fused engine cannot run this right-hand side, because {refusal}"
-                raise DpplError(f"{message}; the engine `auto` can") from None
+    if chosen == "torchdiffeq" or chosen == "auto" and obstacle(problem):
+        return solve_reference(problem)
+    if chosen == "auto" and (solution := _if_quick(problem)):
+        return solution
+    try:
+        if has_numba() and (solution := solve_fused(problem)):
+            return solution
+    except Untraceable as refusal:
+        if chosen == "fused":
+            message = f"the fused engine cannot run this right-hand side, because {refusal}"
+            raise DpplError(f"{message}; the engine `auto` can") from None
     return solve_reference(problem)
 
 
-def _pays_to_fuse(problem: Problem) -> bool:
-    method, times = problem.method, [plain(unwrap(time)) for time in problem.times]
-    steps = 200.0 + 3 * len(times)
-    if isinstance(method, FixedStep):
-        steps = sum(abs(b - a).max() for a, b in pairwise(times)) / method.step_size + len(times)
-    slopes = steps * len(method._tableau.nodes) * (3 if isinstance(method, ErrorControlled) else 1)
-    size = (1 + len(problem.start) / 4) * (
-        1 + (context.lanes.frame.width / 4000 if context.lanes else 0)
-    )
-    seconds = slopes * size * _SECONDS_PER_SLOPE * _SLOWDOWN_PER_DERIVATIVE ** transform_depth()
-    identity, captured = _closure(problem.f)
-    if context.in_pyro or any(isinstance(v, Tensor) and v.requires_grad for v in captured):
-        seconds *= _REPEATS_IN_TRAINING
+def _if_quick(problem: Problem) -> Solution | None:
+    """On the reference engine, unless its work on these equations would pay for compiling."""
     spent = _spent_outside_inference if context.spent is None else context.spent
-    if not (context.in_pyro and context.spent is None):
-        seconds = spent[identity] = spent.get(identity, 0.0) + seconds
-    return seconds * context.repeats >= _WORTH_COMPILING
+    is_counted = not (context.in_pyro and context.spent is None)
+    identity, seconds = hash(problem.traced.equations), _seconds_per_step(problem)
+    before, steps = spent.get(identity, 0.0) * is_counted, _expected_steps(problem)
+    patience = (_WORTH_COMPILING / context.repeats - before) / seconds
+    taken = count(1)
+
+    def on_step() -> None:
+        if next(taken) > patience and has_numba():
+            raise _TooSlow
+
+    try:
+        return solve_reference(problem, on_step) if steps < patience else None
+    except _TooSlow:
+        return None
+    finally:
+        spent[identity] = before + max(steps, next(taken)) * seconds
 
 
-def _closure(function: Any) -> tuple[tuple[Any, ...], list[Any]]:
-    """The code that a closure is made of, and some of the values that it holds."""
-    codes, found = [], [function]
-    for value in found:
-        if len(found) > 64:
-            break
-        if hasattr(value, "__code__"):
-            codes.append(value.__code__)
-            found += [cell.cell_contents for cell in value.__closure__ or ()]
-        elif type(value) is tuple:
-            found += value[:16]
-    return tuple(codes), found
+def _expected_steps(problem: Problem) -> float:
+    method, times = problem.method, [plain(unwrap(time)) for time in problem.times]
+    if isinstance(method, FixedStep):
+        return sum(abs(b - a).max() for a, b in pairwise(times)) / method.step_size + len(times)
+    return _USUAL_STEPS + 3 * len(times)
+
+
+def _seconds_per_step(problem: Problem) -> float:
+    slope = _SECONDS_PER_SLOPE + _SECONDS_PER_OPERATION * problem.traced.equations.function.size
+    width = 1 + (context.lanes.frame.width / 4000 if context.lanes else 0)
+    seconds = problem.method._slopes * slope * width * _SLOWDOWN_PER_DERIVATIVE ** transform_depth()
+    given = [*problem.start, *problem.traced.captured]
+    is_training = context.in_pyro or any(isinstance(x, Tensor) and x.requires_grad for x in given)
+    return seconds * (_REPEATS_IN_TRAINING if is_training else 1)

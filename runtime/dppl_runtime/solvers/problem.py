@@ -1,11 +1,49 @@
-"""An initial value problem, flattened for the engines."""
+"""An initial value problem, flattened and traced for the engines."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
-from dppl_runtime.solvers.methods import OdeMethod
+from dppl_runtime import limits
+from dppl_runtime.context import changed, context
+from dppl_runtime.errors import DpplError
+from dppl_runtime.graphs.calls import Call, Numbers, on_tensors
+from dppl_runtime.graphs.graph import SWITCHES, Function
+from dppl_runtime.graphs.symbols import Record
+from dppl_runtime.graphs.tracing import Trace, Untraceable
+from dppl_runtime.solvers.control import Progress, Settings, Status
+from dppl_runtime.solvers.doubts import Doubts
+from dppl_runtime.solvers.methods.base import Adaptive, OdeMethod
+from dppl_runtime.solvers.methods.explicit import ErrorControlled, FixedStep
+from dppl_runtime.values import ops
 from dppl_runtime.values.nests import leaves_like, unflatten
+
+_FEWEST_STEPS = 20  # without `max_step`; a state at rest would allow a step right over an input
+_TRIES_PER_SWITCHED_STEP = 10
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A traced right-hand side. Equal ones share their kernels."""
+
+    # From the time, the state and what is captured, to whether the program would have stopped with
+    # an error, the slopes, and the event function's value if there is one.
+    function: Function
+    size: int
+    has_event: bool
+    ok: Function | None  # from two states and what is captured, to such a fault and the verdict
+
+
+class Traced(NamedTuple):
+    equations: Equations
+    captured: list[Any]
+    refusal: str = ""  # why the equations only call the program, if they do
+    is_faulty: bool = False  # it stops with an error on every path
+    hazards: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -15,19 +53,109 @@ class Problem:
     outline: Any  # of the state
     start: list[Any]  # the initial state's numbers
     times: list[Any]  # the start time, then each end time
+    whole: Any  # the span of time that this solve is, or is a part of
+    event: Callable[[Any, Any], Any] | None = None
 
     def slope(self, time: Any, *state: Any) -> list[Any]:
         result = self.f(time, unflatten(self.outline, state))
         return leaves_like(self.outline, result, "the state of an ODE and its derivative")
 
-    def is_ok(self, halves: list[Any], whole: list[Any]) -> Any:
-        ok = self.method.ok  # type: ignore[attr-defined]
-        return ok(unflatten(self.outline, halves), unflatten(self.outline, whole))
+    @cached_property
+    def direct_slope(self) -> Numbers:
+        return on_tensors(self.slope)
+
+    @cached_property
+    def doubts(self) -> Doubts:
+        return Doubts(self)
+
+    def _events(self, time: Any, *state: Any) -> list[Any]:
+        return [self.event(time, unflatten(self.outline, state))] if self.event else []
+
+    def _verdict(self, *states: Any) -> list[Any]:
+        assert isinstance(self.method, ErrorControlled) and self.method.ok
+        halves = (states[: len(self.start)], states[len(self.start) :])
+        return [self.method.ok(*[unflatten(self.outline, half) for half in halves])]
+
+    @cached_property
+    def traced(self) -> Traced:
+        trace = Trace()
+        trace.finds_switches = trace.calls_python = True
+
+        def run(function: Callable[..., list[Any]], inputs: list[Any], _: int) -> list[Any]:
+            before, trace.fault = trace.fault, trace.graph.zero
+            results = trace.scope(function, tuple(inputs))
+            fault, trace.fault = trace.fault, before
+            return [*trace.symbols([fault]), *map(trace.symbol, results)]
+
+        try:
+            with changed(trace=trace, scopes=trace):
+                equations = self._equations(trace, run, trace.closed)
+        except (Untraceable, DpplError) as error:
+            return Traced(self.opaque, [], str(error), isinstance(error, DpplError))
+        return Traced(equations, trace.captured, "", False, tuple(trace.hazards))
+
+    @cached_property
+    def opaque(self) -> Equations:
+        """Equations that just call the program."""
+        record = Record()
+
+        def run(function: Callable[..., list[Any]], inputs: list[Any], count: int) -> list[Any]:
+            call = Call(on_tensors(function), count, "it is not traced")
+            node = record.graph.add("call", *record.nodes(inputs), detail=call)
+            return [0.0, *record.symbols(record.graph.parts(node, count))]
+
+        return self._equations(record, run, record.function)
+
+    def _equations(
+        self, record: Record, run: Callable[..., list[Any]], close: Callable[..., Function]
+    ) -> Equations:
+        size = len(self.start)
+        inputs = [record.input(place) for place in range(1 + size)]
+        fault, *outputs = run(self.slope, inputs, size)
+        if self.event:
+            other, value = run(self._events, inputs, 1)
+            fault, outputs = record.symbol(fault) | record.symbol(other), [*outputs, value]
+        ok = None
+        if isinstance(self.method, ErrorControlled):
+            compared = [record.input(("compared", place)) for place in range(2 * size)]
+            ok = close(compared, run(self._verdict, compared, 1))
+        return Equations(close(inputs, [fault, *outputs]), size, bool(self.event), ok)
+
+    @property
+    def step_limit(self) -> int:
+        method = self.method
+        if not isinstance(method, Adaptive):
+            return limits.FIXED_STEPS
+        if method.step_limit or not context.run:
+            return method.step_limit or limits.ADAPTIVE_STEPS
+        is_switched = not self.traced.equations.function.ops.isdisjoint(SWITCHES)
+        return limits.ADAPTIVE_STEPS_OF_A_RUN * (_TRIES_PER_SWITCHED_STEP if is_switched else 1)
+
+    @property
+    def settings(self) -> Settings:
+        method, limit = self.method, float(self.step_limit)
+        if isinstance(method, FixedStep):
+            return Settings(0.0, 0.0, method.step_size, limit, self.whole)
+        assert isinstance(method, Adaptive)
+        longest = method.max_step or self.whole / _FEWEST_STEPS + math.ulp(0.0)
+        return Settings(method.rtol, method.atol, longest, limit, self.whole)
 
 
-@dataclass(frozen=True)
-class Solution:
-    states: list[list[Any]]  # the state's numbers at each end time
-    succeeded: Any
-    # How long after its start the last stretch was stopped by error control; NaN if it was not.
-    stopped_after: Any
+class Report(NamedTuple):
+    """How a solve ended."""
+
+    status: Any  # a `Status`
+    time: Any  # at which it failed or was stopped
+    is_stiff: Any  # stiffness made it slow
+    misses_a_jump: Any  # its derivative leaves out the moving of a switch
+
+    @classmethod
+    def of(cls, progress: Progress, is_finite: Any) -> Report:
+        is_lost = ops.negation(is_finite) & (progress.status < float(Status.EXPLODED))
+        status = ops.select(is_lost, float(Status.EXPLODED), progress.status)
+        return cls(status, progress.time, progress.is_stiff, progress.misses_a_jump)
+
+
+class Solution(NamedTuple):
+    states: list[list[Any]]  # the numbers at each end time; with an event, the last is the time
+    report: Report

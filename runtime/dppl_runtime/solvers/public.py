@@ -1,7 +1,9 @@
 """The solvers' public names, which `dppl_runtime` exports."""
 
-from dppl_runtime.solvers.methods import EF, EFA, EFEC, RK4, RK4EC, Dopri5
-from dppl_runtime.solvers.solve import ode_trace, solve, solveode, solveode_from
+from dppl_runtime.solvers.methods.dopri5 import Dopri5
+from dppl_runtime.solvers.methods.explicit import EF, EFA, EFEC, RK4, RK4EC
+from dppl_runtime.solvers.methods.stiff import Stiff
+from dppl_runtime.solvers.solve import ode_trace, solve, solve_until, solveode, solveode_from
 
 __all__ = [
     "EF",
@@ -10,8 +12,10 @@ __all__ = [
     "RK4",
     "RK4EC",
     "Dopri5",
+    "Stiff",
     "ode_trace",
     "solve",
+    "solve_until",
     "solveode",
     "solveode_from",
 ]

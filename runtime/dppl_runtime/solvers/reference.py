@@ -1,224 +1,99 @@
 """The reference engine: torch operations throughout, so that every torch transform sees through it.
 
-Each step is taken in its own unit of time, `dy/ds = h·f(t + s·h, y)` for `s` from 0 to 1. Start
-and end times then are ordinary values: they may differ by particle, and be differentiated.
+torchdiffeq takes the fixed steps. Its adaptive methods have one step size for a whole batch, so
+that one exploding particle stops all, and cannot run under `jvp`; those steps are `stepping.py`'s.
 """
 
 import math
 from collections.abc import Callable
-from itertools import count, pairwise
+from contextlib import nullcontext
+from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torchdiffeq import odeint
 
-from dppl_runtime import limits
 from dppl_runtime.batching.batch import rewrap, unwrap
-from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
-from dppl_runtime.solvers import methods as m
-from dppl_runtime.solvers.problem import Problem, Solution
-from dppl_runtime.values.tensors import (
-    as_float,
-    carries_derivative,
-    is_vmapped,
-    plain,
-    settled,
-)
-
-_STEPS_PER_CALL = 1024  # torchdiffeq stores its grid
-# Step sizes follow the values alone. A value at rest allows any step, though its derivative may
-# not, so while derivatives are tracked a solve takes at least this many.
-_FEWEST_DIFFERENTIATED_STEPS = 100
+from dppl_runtime.solvers import stepping
+from dppl_runtime.solvers.control import Progress, Settings, Status
+from dppl_runtime.solvers.grid import Grid
+from dppl_runtime.solvers.methods.explicit import FixedStep
+from dppl_runtime.solvers.problem import Problem, Report, Solution
+from dppl_runtime.solvers.tensors import TensorSystem, Wider
+from dppl_runtime.solvers.unseen import UnseenSwitches
+from dppl_runtime.values import ops
+from dppl_runtime.values.tensors import as_float, is_under_vmap, is_vmapped, settled
 
 
-class _Wider(Exception):
-    """The right-hand side has captured a batch that the initial state knew nothing of."""
-
-
-def solve_reference(problem: Problem) -> Solution:
+def solve_reference(problem: Problem, on_step: Callable[[], None] = lambda: None) -> Solution:
+    """`on_step` hears of each step that is not on a fixed grid, and may end the solve."""
     start, times = [as_float(unwrap(x)) for x in problem.start], list(map(unwrap, problem.times))
-    shape = torch.broadcast_shapes(*[x.shape for x in start + times if isinstance(x, Tensor)])
     if any(isinstance(time, Tensor) and is_vmapped(time) for time in times):
         raise DpplError("the times of a solve cannot be mapped by `vmap`; pass them as one tensor")
+    given = [*start, *times, *map(unwrap, problem.traced.captured)]
+    tensors = [x for x in given if isinstance(x, Tensor)]
+    shape = torch.broadcast_shapes(*[tensor.shape for tensor in tensors])
+    device = max((tensor.device for tensor in tensors), key=lambda device: device.type != "cpu")
     while True:
+        system = TensorSystem(problem, shape, device)
         try:
-            solver = _Solver(problem, shape, times)
-            states = solver.run(torch.stack([x.expand(shape) for x in start]))
-            return as_solution(states, torch.tensor(solver.stopped_after))
-        except _Wider as wider:
+            with UnseenSwitches(problem) if problem.traced.refusal else nullcontext():
+                return _solved(system, system.packed(start), times, on_step)
+        except Wider as wider:
             shape = wider.args[0]
 
 
-def as_solution(states: Tensor, stopped_after: Tensor) -> Solution:
+def _solved(
+    system: TensorSystem, y: Tensor, times: list[Any], on_step: Callable[[], None]
+) -> Solution:
+    problem, method = system.problem, system.problem.method
+    settings = Settings(*[system.bare(unwrap(value)) for value in problem.settings])
+    is_on_a_grid = stepping.is_on_a_grid(method, system.equations)
+    if (
+        is_on_a_grid
+        and isinstance(method, FixedStep)
+        and method._torchdiffeq
+        and not is_under_vmap()
+    ):
+        grid = Grid(system, method)
+        states = grid.states(settings, times, y)
+        return _solution(states, Progress(misses_a_jump=grid.misses_a_jump))
+    if not is_on_a_grid and torch.jit.is_tracing():
+        raise DpplError(
+            "`torch.jit` would record the steps of this one solve, and take them for all others; "
+            "use `jit_compile=False`, or a method with fixed steps"
+        )
+    state, states = stepping.first_state(system, method, y), []
+    for start, end in pairwise(times):
+        state = state._replace(progress=state.progress.for_next_stretch())
+        is_empty = not (system.moves_in_time or ops.anywhere(start != end))
+        while not is_empty and ops.anywhere(state.progress.is_running()):
+            was_stiff = state.progress.is_stiff
+            state = stepping.tick(system, method, settings, start, end, state)
+            if ops.anywhere(state.progress.is_stiff) and not ops.anywhere(was_stiff):
+                problem.doubts.of_stiffness_early()
+            if not is_on_a_grid:
+                on_step()
+        y = state.y
+        if system.equations.has_event:
+            y = system.packed([*y.unbind(), stepping.time_reached(system, state, start, end)])
+        has_failed = state.progress.status >= float(Status.EXPLODED)
+        states.append(system.chosen(has_failed, y * math.nan, y) if system.may(has_failed) else y)
+    return _solution(states, state.progress)
+
+
+def _solution(states: list[Tensor], progress: Progress) -> Solution:
+    is_finite = settled(states[-1].detach().isfinite().all(0))  # what has failed stays failed
+    return as_solution(torch.stack(states), Report.of(progress, is_finite))
+
+
+def as_solution(states: Tensor, report: Report) -> Solution:
     """From states indexed by time, component and then any batch dimensions."""
-    number = rewrap if states.dim() > 2 else settled
-    leaves, size = [number(row) for row in states.flatten(0, 1).unbind()], states.shape[1]
-    succeeded = states[-1].detach().isfinite().all(0)  # what has failed stays failed
+
+    def number(x: Any) -> Any:
+        return x if not isinstance(x, Tensor) else rewrap(x) if x.dim() else settled(x)
+
+    leaves, size = list(map(number, states.flatten(0, 1).unbind())), states.shape[1]
     rows = [leaves[at : at + size] for at in range(0, len(leaves), size)]
-    return Solution(rows, number(succeeded), number(stopped_after))
-
-
-def _chosen(condition: np.ndarray, a: Any, b: Any) -> Any:
-    if condition.all() or not condition.any():
-        return a if condition.all() else b
-    return torch.where(torch.tensor(condition), as_float(a), as_float(b))
-
-
-def _number(array: Any) -> Any:
-    return torch.tensor(array) if np.ndim(array) else float(array)
-
-
-class _Solver:
-    def __init__(self, problem: Problem, shape: torch.Size, times: list[Any]) -> None:
-        self.problem, self.shape, self.times = problem, shape, times
-        self.method: Any = problem.method
-        self.stopped_after = np.full(shape, math.nan)
-        # A step of length 0 changes nothing, but gives the derivative in the end time.
-        self.fewest = int(any(isinstance(t, Tensor) and carries_derivative(t) for t in times))
-        self.step_size = np.zeros(shape)
-
-    def run(self, state: Tensor) -> Tensor:
-        stretch = self._fixed if isinstance(self.method, m.FixedStep) else self._adaptive
-        states = []
-        for start, end in pairwise(self.times):
-            state = stretch(start, end, state)
-            states.append(state)
-        return torch.stack(states)
-
-    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        if context.lanes:
-            return context.lanes.in_place(function, arguments)
-        return function(*arguments)
-
-    def _widened(self, values: list[Any]) -> list[Tensor]:
-        tensors = [as_float(unwrap(value)) for value in values]
-        if all(tensor.shape == self.shape for tensor in tensors):
-            return tensors
-        shape = torch.broadcast_shapes(self.shape, *[tensor.shape for tensor in tensors])
-        if shape != self.shape:
-            raise _Wider(shape)
-        return [tensor.expand(shape) for tensor in tensors]
-
-    def _slope(self, time: Any, state: Tensor) -> Tensor:
-        slopes = self._call(self.problem.slope, rewrap(time), *map(rewrap, state.unbind()))
-        return torch.stack(self._widened(slopes))
-
-    # Fixed steps, through torchdiffeq
-
-    def _fixed(self, start: Any, end: Any, state: Tensor) -> Tensor:
-        span = plain(end) - plain(start)
-        counts = np.maximum(np.ceil(abs(span) / self.method.step_size - m.STEP_SLACK), self.fewest)
-        signed = np.where(span < 0, -self.method.step_size, self.method.step_size)
-
-        def step(index: int) -> tuple[Any, Any, np.ndarray]:
-            """Its time and its length, and which lanes take it."""
-            time = start + _number(np.maximum(np.minimum(index, counts - 1), 0) * signed)
-            return time, _chosen(index == counts - 1, end - time, _number(signed)), index < counts
-
-        total = int(counts.max())
-        if isinstance(self.method, m.ErrorControlled):
-            return self._controlled(step, total, signed, state)
-        for first in range(0, total, _STEPS_PER_CALL):
-            last = min(total, first + _STEPS_PER_CALL)
-            state = self._steps([step(index) for index in range(first, last)], state)
-        return state
-
-    def _steps(self, steps: list[tuple[Any, Any, np.ndarray]], state: Tensor) -> Tensor:
-        nodes, calls = self.method._tableau.nodes, count()
-
-        def scaled_slope(_: Tensor, y: Tensor) -> Tensor:
-            if isinstance(self.method, m.EFA):
-                time, length, active = steps[next(calls)]
-                slope = sum(self._slope(time + node * length, y) for node in nodes) / len(nodes)
-            else:
-                index, stage = divmod(next(calls), len(nodes))
-                time, length, active = steps[index]
-                slope = self._slope(time + nodes[stage] * length, y)
-            return _chosen(active, length * slope, torch.zeros(()))
-
-        grid = torch.tensor([0, len(steps)], dtype=torch.float64)
-        try:
-            return odeint(
-                scaled_slope, state, grid, method=self.method._torchdiffeq, options={"step_size": 1}
-            )[1]
-        except RuntimeError as error:
-            if str(error).startswith("vmap"):
-                message = "torchdiffeq cannot run under `vmap`; pass the batch as one tensor"
-                raise DpplError(f"{message}, or choose the fused engine") from None
-            raise
-
-    def _controlled(
-        self, step: Callable[[int], Any], total: int, signed: np.ndarray, state: Tensor
-    ) -> Tensor:
-        for index in range(total):
-            time, length, active = step(index)
-            active = active & np.isnan(self.stopped_after)
-            if not active.any():
-                break
-            half = 0.5 * length
-            halves = self._steps([(time, half, active), (time + half, half, active)], state)
-            whole = self._steps([(time, length, active)], state)
-            rows = [list(map(rewrap, y.detach().unbind())) for y in (halves, whole)]
-            is_ok = plain(self._widened([self._call(self.problem.is_ok, *rows)])[0]) != 0
-            self.stopped_after = np.where(active & ~is_ok, index * signed, self.stopped_after)
-            state = _chosen(is_ok, halves, state)
-        return state
-
-    # Adaptive steps. torchdiffeq's own controller has one step size for the whole batch, so that
-    # one exploding particle stops all, and it cannot run under `jvp`; only its tableau is used.
-
-    def _adaptive(self, start: Any, end: Any, state: Tensor) -> Tensor:
-        if is_vmapped(state):
-            raise DpplError("`Dopri5` under `vmap` needs the fused engine")
-        span = np.broadcast_to(plain(end) - plain(start), self.shape)
-        sign, done = np.where(span < 0, -1.0, 1.0), np.zeros(self.shape)
-        active = (abs(span) + self.fewest > 0) & np.isfinite(plain(state)).all(0)
-        size = np.where(self.step_size > 0, self.step_size, m.FIRST_STEP * abs(span))
-        smallest = m.SMALLEST_STEP * np.maximum(abs(span), abs(plain(start)))
-        whole = abs(plain(self.times[-1]) - plain(self.times[0]))
-        whole = np.where(whole > 0, whole, math.inf)
-        longest = self.method.max_step or whole / m.FEWEST_STEPS
-        size = np.minimum(size, longest)
-        failed = np.zeros(self.shape, bool)
-        for tries in count(1):
-            if not active.any():
-                break
-            time, is_last = start + _number(sign * done), size >= abs(span) - done
-            length = _chosen(active, _chosen(is_last, end - time, _number(sign * size)), 0.0)
-            proposal, ratio = self._trial(time, length, state)
-            accepted = active & (ratio <= 1)
-            state, done = _chosen(accepted, proposal, state), done + size * (accepted & ~is_last)
-            with np.errstate(all="ignore"):
-                factor = np.clip(m.SAFETY * ratio**-0.2, m.MOST_SHRINK, m.MOST_GROWTH)
-            resized = abs(plain(length)) * np.nan_to_num(factor, nan=m.MOST_SHRINK)
-            active = active & ~(accepted & is_last)
-            size = np.where(active, np.minimum(resized, longest), size)
-            if carries_derivative(proposal):
-                size = np.minimum(size, whole / _FEWEST_DIFFERENTIATED_STEPS)
-            failed = failed | active & ((size <= smallest) | (tries >= limits.ADAPTIVE_STEPS))
-            active = active & ~failed
-        self.step_size = size
-        return _chosen(failed, torch.full_like(state, math.nan), state)
-
-    def _trial(self, time: Any, length: Any, state: Tensor) -> tuple[Tensor, np.ndarray]:
-        """The state after a step, and the step's error as a share of the tolerance."""
-        tableau = self.method._tableau
-        slopes: list[Tensor] = []
-        for node, row in zip(tableau.nodes, tableau.rows):
-            proposal = state + length * _combined(row, slopes) if row else state
-            slopes.append(self._slope(time + node * length, proposal))
-        if is_vmapped(proposal):
-            raise DpplError("`Dopri5` under `vmap` needs the fused engine")
-        with np.errstate(all="ignore"):
-            error = plain(length) * _combined(tableau.errors, [plain(slope) for slope in slopes])
-            largest = np.maximum(abs(plain(state)), abs(plain(proposal)))
-            scaled = error / np.maximum(self.method.atol + self.method.rtol * largest, 1e-300)
-            return proposal, np.sqrt((scaled * scaled).mean(0))  # the last stage is the result
-
-
-def _combined(weights: tuple[float, ...], terms: list[Any]) -> Any:
-    first, *rest = (weight * term for weight, term in zip(weights, terms) if weight)
-    return sum(rest, first)
+    return Solution(rows, Report(*map(number, report)))

@@ -1,4 +1,4 @@
-"""`solve`, `solveode` and `odeTrace`: checks the problem, picks an engine, checks the result."""
+"""The built-ins that solve: they check the problem, pick an engine, and check the result."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,13 +11,15 @@ from dppl_runtime.diff import as_scope
 from dppl_runtime.effects import reject_unless
 from dppl_runtime.errors import DpplError
 from dppl_runtime.solvers.choice import run_on_best_engine
-from dppl_runtime.solvers.methods import RK4, ErrorControlled, FixedStep, OdeMethod
+from dppl_runtime.solvers.control import Status, greater, magnitude
+from dppl_runtime.solvers.methods.base import OdeMethod
+from dppl_runtime.solvers.methods.explicit import RK4, ErrorControlled, FixedStep
 from dppl_runtime.solvers.problem import Problem
 from dppl_runtime.values import ops
 from dppl_runtime.values.nests import flatten, leaves_like, unflatten
 from dppl_runtime.values.piecewise import absolute
 
-_Slope = Callable[[Any, Any], Any]
+Slope = Callable[[Any, Any], Any]
 _DEFAULT = RK4(step_size=0.01)
 
 
@@ -26,25 +28,50 @@ def solve(f: Callable[[Any], Any], y0: Any, t1: Any) -> Any:
     return solveode(_DEFAULT, lambda t, y: f((t, y)), y0, t1)
 
 
-def solveode(method: OdeMethod, f: _Slope, y0: Any, t1: Any) -> Any:
+def solveode(method: OdeMethod, f: Slope, y0: Any, t1: Any) -> Any:
     """`y(t1)` for `y' = f(t, y)` and `y(0) = y0`."""
-    return as_scope(_solve, method, f, y0, [0.0, t1], False)[1][0]
+    return as_scope(solved, method, f, y0, [0.0, t1], False)[1][0]
 
 
-def solveode_from(method: OdeMethod, f: _Slope, start: tuple[Any, Any], t1: Any) -> tuple[Any, Any]:
+def solveode_from(method: OdeMethod, f: Slope, start: tuple[Any, Any], t1: Any) -> tuple[Any, Any]:
     """From `(t0, y0)` to `(t1, y1)`. Error control may stop at an earlier time."""
-    reached, states = as_scope(_solve, method, f, start[1], [start[0], t1], True)
+    reached, states = as_scope(solved, method, f, start[1], [start[0], t1], True)
     return reached, states[0]
 
 
-def ode_trace(method: OdeMethod, f: _Slope, y0: Any, times: Sequence[Any]) -> list[Any]:
+def ode_trace(method: OdeMethod, f: Slope, y0: Any, times: Sequence[Any]) -> list[Any]:
     """The states at the rising `times`, from `y(0) = y0`."""
-    return as_scope(_solve, method, f, y0, [0.0, *times], False)[1] if len(times) else []
+    return as_scope(solved, method, f, y0, [0.0, *times], False)[1] if len(times) else []
 
 
-def _solve(
-    method: OdeMethod, f: _Slope, y0: Any, times: list[Any], may_stop: bool
+def solve_until(
+    method: OdeMethod, f: Slope, start: tuple[Any, Any], t1: Any, g: Callable[[Any, Any], Any]
+) -> tuple[Any, Any]:
+    """`(t, y)` where `g(t, y)` first changes sign after the start, or else at `t1`."""
+    if not flatten(start[1])[0]:  # the engines need a state
+        still = start[1]
+        time, _ = solve_until(method, lambda *_: 0.0, (start[0], 0.0), t1, lambda t, _: g(t, still))
+        return time, still
+    reached, states = as_scope(solved, method, f, start[1], [start[0], t1], False, g)
+    return reached, states[0]
+
+
+def span_of(times: Sequence[Any]) -> Any:
+    """The first stretch of a trace may lead back in time."""
+    first, second, last = (ops.detach(times[place]) for place in (0, 1, -1))
+    return greater(magnitude(last - first), magnitude(second - first))
+
+
+def solved(
+    method: OdeMethod,
+    f: Slope,
+    y0: Any,
+    times: list[Any],
+    may_stop: bool,
+    event: Callable[[Any, Any], Any] | None = None,
+    whole: Any = None,
 ) -> tuple[Any, list[Any]]:
+    """The time reached, and the state at each time but the first."""
     if context.trace and not context.trace.is_density:
         context.trace.refuse("it solves another ODE")
     with nested("solve"):
@@ -54,25 +81,18 @@ def _solve(
         if not start:
             return times[-1], [y0] * (len(times) - 1)
         _check_vector_operations(method, outline, len(start))
-        solution = run_on_best_engine(Problem(method, f, outline, start, times))
-        reject_unless(solution.succeeded, _failure(method))
-        reached = times[-1]
+        whole = span_of(times) if whole is None else whole
+        problem = Problem(method, f, outline, start, times, whole, event)
+        states, report = run_on_best_engine(problem)
+        problem.doubts.hear(report)
+        reached = states[-1][-1] if event else times[-1]
         if isinstance(method, ErrorControlled):
-            went_on = solution.stopped_after != solution.stopped_after
+            went_on = report.status != float(Status.STOPPED)
             if may_stop:
-                reached = ops.select(went_on, reached, times[0] + solution.stopped_after)
+                reached = ops.select(went_on, reached, times[0] + report.time)
             else:
                 reject_unless(went_on, "the solve failed: its error control stopped it early")
-        return reached, [unflatten(outline, state) for state in solution.states]
-
-
-def _failure(method: OdeMethod) -> str:
-    if isinstance(method, FixedStep):
-        return "the solve failed: the state became infinite or NaN"
-    return (
-        "the solve failed: the solution explodes, or is too stiff for "
-        f"{limits.ADAPTIVE_STEPS:,} adaptive steps"
-    )
+        return reached, [unflatten(outline, state) for state in states]
 
 
 def _checked_times(method: OdeMethod, times: list[Any]) -> list[Any]:
@@ -80,7 +100,7 @@ def _checked_times(method: OdeMethod, times: list[Any]) -> list[Any]:
     for index, (earlier, later) in enumerate(pairwise(times)):
         finite = finite & ops.is_finite(later - earlier)
         rising = rising & (index == 0 or earlier <= later)
-        length = length + absolute(later - earlier)
+        length = length + magnitude(ops.detach(later - earlier))
     reject_unless(finite, "the start and end times of a solve have to be finite")
     reject_unless(rising, "the times of `odeTrace` have to rise")
     longest = limits.FIXED_STEPS * method.step_size if isinstance(method, FixedStep) else math.inf

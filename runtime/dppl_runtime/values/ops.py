@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dppl_runtime.values import special
+from dppl_runtime.values import overflow, special
 from dppl_runtime.values.tensors import as_float, as_tensors, plain, settled
 
 PLAIN = frozenset({float, int, bool})
@@ -27,6 +27,12 @@ class Op:
     name: str
     scalar: Callable[..., Any]
     tensor: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        BY_NAME.setdefault(self.name, self)
+
+
+BY_NAME: dict[str, Op] = {}  # a graph knows its operations by name
 
 
 def apply(op: Op, arguments: tuple[Any, ...]) -> Any:
@@ -65,8 +71,9 @@ def _reflected(op: Op) -> Callable[[Any, Any], Any]:
 
 _ADD, _SUB, _MUL = (_infix(getattr(operator, name), name) for name in ("add", "sub", "mul"))
 _AND, _OR = Op("and", operator.and_, operator.and_), Op("or", operator.or_, operator.or_)
-_DIV = Op("div", special.div, lambda a, b: as_float(a) / (b if type(b) is float else as_float(b)))
+_DIV = Op("div", special.div, overflow.quotient)
 _NEG = Op("neg", operator.neg, operator.neg)
+ABS = Op("abs", abs, abs)  # for numbers without derivatives
 
 
 class Lifted:
@@ -107,6 +114,10 @@ def _periodic(function: Callable[[float], float]) -> Callable[[float], float]:
     return lambda x: math.nan if math.isinf(x) else function(x)
 
 
+def _floor(x: float) -> float:
+    return float(math.floor(x)) if math.isfinite(x) else x
+
+
 def _power(x: float, y: float) -> float:
     try:
         return math.pow(x, y)
@@ -117,24 +128,22 @@ def _power(x: float, y: float) -> float:
 sin = _unary("sin", _periodic(math.sin), torch.sin)
 cos = _unary("cos", _periodic(math.cos), torch.cos)
 tan = _unary("tan", _periodic(math.tan), torch.tan)
-tanh = _unary("tanh", math.tanh, torch.tanh)
-atan = _unary("atan", math.atan, torch.atan)
-exp = _unary("exp", special.exp, torch.exp)
+tanh = _unary("tanh", math.tanh, lambda x: overflow.cut_if_huge(x).tanh())
+atan = _unary("atan", math.atan, lambda x: overflow.cut_if_huge(x).atan())
+exp = _unary("exp", special.exp, overflow.exponential)
 log = _unary("log", special.log, torch.log)
 log1p = _unary("log1p", special.log1p, torch.log1p)
 sqrt = _unary("sqrt", special.sqrt, torch.sqrt)
 lgamma = _unary("lgamma", special.lgamma, torch.lgamma)
-digamma = _unary("digamma", special.digamma, torch.digamma)
 log_ndtr = _unary("log_ndtr", special.log_ndtr, torch.special.log_ndtr)
-floor = _unary(
-    "floor", lambda x: float(math.floor(x)) if math.isfinite(x) else x, lambda x: x.detach().floor()
-)
+floor = _unary("floor", _floor, lambda x: x.detach().floor())
+stair = _unary("stair", _floor, lambda x: x.detach().floor())  # a `floor` that solvers stop at
 detach = _unary("detach", float, Tensor.detach)
 to_float = _unary("copy", float, lambda x: x)
 
-_POW = Op(
-    "pow", _power, lambda x, y: as_float(x) ** (float(y) if type(y) in PLAIN else as_float(y))
-)
+_POW = Op("pow", _power, overflow.power)
+_POLYGAMMA = Op("polygamma", special.polygamma, lambda n, x: torch.polygamma(int(n), as_float(x)))
+_KINK = _infix(operator.lt, "kink")
 _NOT = Op("not", operator.not_, torch.logical_not)
 _TO_INT = Op("copy", int, lambda x: settled(x.detach().to(torch.int64)))
 
@@ -145,6 +154,11 @@ def div(a: Any, b: Any) -> Any:
 
 def power(x: Any, y: Any) -> Any:
     return apply(_POW, (x, y))
+
+
+def kink(a: Any, b: Any) -> Any:
+    """`a < b`, where it chooses between two pieces that meet. Solvers stop where it flips."""
+    return apply(_KINK, (a, b))
 
 
 def negation(condition: Any) -> Any:
@@ -165,7 +179,7 @@ def _pick_tensors(index: Any, *values: Any) -> Any:
     if not isinstance(index, Tensor):
         return values[index]
     if all(type(value) is float for value in values):
-        return torch.tensor(values, dtype=torch.float64)[index]
+        return torch.tensor(values, dtype=torch.float64, device=index.device)[index]
     index, *columns = torch.broadcast_tensors(index, *as_tensors(values))
     return torch.stack(columns).gather(0, index.unsqueeze(0)).squeeze(0)
 
@@ -188,6 +202,10 @@ def pick(index: Any, values: Any) -> Any:
 def holds(condition: Any) -> bool:
     """For checks that raise: a tensor must hold everywhere; a batch splits off where it fails."""
     return bool(plain(condition).all()) if isinstance(condition, Tensor) else bool(condition)
+
+
+def anywhere(condition: Any) -> bool:
+    return bool(plain(condition).any() if isinstance(condition, Tensor) else condition)
 
 
 def is_finite(x: Any) -> Any:

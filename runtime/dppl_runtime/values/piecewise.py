@@ -10,15 +10,15 @@ _LARGEST_INTEGER = 2.0**63
 
 
 def absolute(x: Any) -> Any:
-    return select(x < 0, -x, x)
+    return select(ops.kink(x, 0.0), -x, x)
 
 
 def minimum(a: Any, b: Any) -> Any:
-    return select(a < b, a, b)
+    return select(ops.kink(a, b), a, b)
 
 
 def maximum(a: Any, b: Any) -> Any:
-    return select(a > b, a, b)
+    return select(ops.kink(b, a), a, b)
 
 
 def _whole(x: Any) -> Any:
@@ -28,14 +28,14 @@ def _whole(x: Any) -> Any:
 
 
 def floor(x: Any) -> Any:
-    return _whole(ops.floor(x))
+    return _whole(ops.stair(x))
 
 
 def ceil(x: Any) -> Any:
-    return _whole(-ops.floor(-x))
+    return _whole(-ops.stair(-x))
 
 
 def nearest(x: Any) -> Any:
     size = absolute(x)
-    rounded = ops.floor(size) + select(size - ops.floor(size) >= 0.5, 1.0, 0.0)
+    rounded = ops.floor(0.5 * (ops.stair(2 * size) + 1))  # `size + 0.5` may be rounded up
     return _whole(select(x < 0, -rounded, rounded))

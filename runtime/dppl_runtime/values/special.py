@@ -36,17 +36,23 @@ def lgamma(x: float) -> float:
     return math.lgamma(x)
 
 
-def digamma(x: float) -> float:
-    if not math.isfinite(x) or (x <= 0 and x % 1 == 0):
+def polygamma(order: float, x: float) -> float:
+    """The derivative of that order of digamma: by recurrence up to 20, then Stirling's series."""
+    if not math.isfinite(x) or (x <= 0 and x % 1 == 0) or x < -1e6:
         return math.nan
-    total = 0.0
-    if x < 0:
-        total, x = -math.pi / math.tan(math.pi * x), 1 - x
-    while x < 12:
-        total, x = total - 1 / x, x + 1
-    r = 1 / (x * x)
-    series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r * (1 / 132)))))
-    return total + math.log(x) - 0.5 / x - series
+    total, factorial = 0.0, math.gamma(order + 1)
+    while x < 20 + order:
+        inverse = 1 / x
+        for _ in range(int(order)):
+            inverse /= x
+        total, x = total + factorial * inverse, x + 1
+    power = x**-order
+    total += (factorial / order * power if order else -math.log(x)) + 0.5 * factorial * power / x
+    term, k = factorial * power * (order + 1) / (2 * x * x), 2.0
+    for bernoulli in (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730):
+        total += bernoulli * term
+        term, k = term * (k + order) * (k + order + 1) / ((k + 1) * (k + 2) * x * x), k + 2
+    return total if order % 2 else -total
 
 
 def log_ndtr(x: float) -> float:

@@ -1,17 +1,46 @@
 """Looking at tensors that may sit inside `torch.func` transforms.
 
-All uses of torch's unstable transform internals are in this file and in `fused/bridge.py`.
+All uses of torch's private interfaces are in this file.
 """
 
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch import pyfunctorch
 from torch.autograd import forward_ad
 
 outside_transforms = torch._C._DisableFuncTorch
+forward_mode_enabled = forward_ad._set_fwd_grad_enabled
+
+_JVP, _VMAP = _functorch.TransformType.Jvp, _functorch.TransformType.Vmap
+_REVERSE_ORDERS = 4  # `backward` with `create_graph` does not say how often it will be repeated
+
+
+@cache
+def start_forward_mode() -> None:
+    """torch's first `jvp` warns of torch's own use of `torch.jit`, which nobody can act on."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        forward_ad._maybe_load_decompositions()
+
+
+def _transforms() -> list[object]:
+    return [interpreter.key() for interpreter in _functorch.get_interpreter_stack() or ()]
+
+
+def is_under_vmap() -> bool:
+    return _VMAP in _transforms()
+
+
+def is_under_jvp() -> bool:
+    return forward_ad._current_level >= 0
 
 
 def transform_depth() -> int:
@@ -21,7 +50,7 @@ def transform_depth() -> int:
 
 def is_directly_under_jvp() -> bool:
     innermost = _functorch.peek_interpreter_stack()
-    return innermost is not None and innermost.key() == _functorch.TransformType.Jvp
+    return innermost is not None and innermost.key() == _JVP
 
 
 def carries_derivative(tensor: Tensor) -> bool:
@@ -29,12 +58,66 @@ def carries_derivative(tensor: Tensor) -> bool:
     return tensor.requires_grad or transform_depth() > 0 or torch.jit.is_tracing()
 
 
-def is_vmapped(tensor: Tensor) -> bool:
+def _layers(tensor: Tensor) -> Iterator[Tensor]:
+    yield tensor
     while _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_batchedtensor(tensor):
-            return True
-        tensor = _functorch.get_unwrapped(tensor)
-    return False
+        yield (tensor := _functorch.get_unwrapped(tensor))
+
+
+def is_vmapped(tensor: Tensor) -> bool:
+    return any(map(_functorch.is_batchedtensor, _layers(tensor)))
+
+
+def needs_reverse(tensor: Tensor) -> bool:
+    """Whether reverse mode may pass through it, at any level."""
+    with outside_transforms():
+        return any(layer.requires_grad for layer in _layers(tensor))
+
+
+def derivative_order(tensor: Tensor) -> int:
+    """How often the tensor may be differentiated."""
+    transforms = _transforms()
+    orders = len(transforms) - transforms.count(_VMAP)
+    is_dual = is_under_jvp() and _JVP not in transforms
+    return orders + is_dual + _REVERSE_ORDERS * torch.func.debug_unwrap(tensor).requires_grad
+
+
+def jets(tensor: Tensor) -> list[Tensor | None]:
+    """The bare value, then its tangent for each set of forward-mode levels; None stands for 0."""
+    return _jets(tensor, _JVP not in _transforms() and is_under_jvp())
+
+
+def _jets(tensor: Tensor | None, is_dual: bool) -> list[Tensor | None]:
+    if _functorch.peek_interpreter_stack() is None:
+        return [None if p is None else p.detach() for p in _halves(tensor, is_dual)]
+    interpreter = pyfunctorch.retrieve_current_functorch_interpreter()
+    level, found = interpreter.level(), []
+    for part in _halves(tensor, interpreter.key() == _JVP):
+        axis = -1
+        if part is not None and _functorch.maybe_get_level(part) == level:
+            axis, part = _functorch.maybe_get_bdim(part), _functorch.get_unwrapped(part)
+        with interpreter.lower():
+            inner = _jets(part, is_dual)
+        found += [
+            p if p is None or axis < 0 else _functorch._add_batch_dim(p, axis, level) for p in inner
+        ]
+    return found
+
+
+def _halves(tensor: Tensor | None, has_tangent: bool) -> list[Tensor | None]:
+    if not has_tangent:
+        return [tensor]
+    return [None, None] if tensor is None else list(forward_ad.unpack_dual(tensor))
+
+
+def on_the_way_back(tensor: Tensor, hook: Callable[..., Any], count: int) -> None:
+    """Have reverse mode call `hook` after each of the last operations that made the tensor."""
+    with outside_transforms():
+        nodes = [layer.grad_fn for layer in _layers(tensor) if layer.grad_fn]
+    for node in nodes:
+        node.register_hook(hook)
+        earlier = [other for other, _ in node.next_functions if other and other.next_functions]
+        nodes += earlier[: max(0, count - len(nodes))]
 
 
 def plain(value: Any) -> np.ndarray:

@@ -4,6 +4,7 @@ from dppl2pyro.builtins.rows import Does, group, row
 from dppl2pyro.methods import ODE
 
 _HEAVY = Does.WORK | Does.FAIL
+_FROM = "(Float -> nest -> nest) -> (FloatP, nest)"
 _TOTAL = "(nest -> nest2) -> nest -> nest -> nest2"
 _SCALAR = "(Float -> nest) -> Float -> nest"
 
@@ -27,6 +28,9 @@ CALCULUS = {
         row("odeTrace", "(Float -> nest -> nest) -> nest -> [FloatP] -> [nest]", "rt.ode_trace",
             "`odeTrace METHOD f y0 ts`: the states at the rising times `ts`", _HEAVY, "ode",
             ODE),
+        row("solveUntil", f"{_FROM} -> FloatP -> (Float -> nest -> FloatP) -> (FloatP, nest)",
+            "rt.solve_until", "`solveUntil METHOD f (t0, y0) t1 g`: `(t, y)` where `g t y` first "
+            "changes sign, or else at `t1`", _HEAVY, "ode", ODE),
     ),
 }
 # fmt: on

@@ -82,6 +82,7 @@ class BuiltinUse:
         self.parameters: list[Marked] = []
         self._variables: dict[str, Marked] = {}
         self._floats: list[Mark] = []
+        self._places: list[int] = []  # of the arguments that hold the callbacks
         written = table_type(self.builtin.type)
         for _ in range(self.builtin.arity):
             assert isinstance(written, t.TArrow)
@@ -136,6 +137,7 @@ class BuiltinUse:
                 self.callbacks.append(
                     Arrow(parameter, result, self.graph.mark(), self.graph.mark())
                 )
+                self._places.append(len(self.parameters))
                 return self.callbacks[-1]
         return TOP
 
@@ -144,16 +146,17 @@ class BuiltinUse:
         self._floats.append(mark)
         if modifier in ("P", "N"):
             kind = self.builtin.rule
-            if kind not in ("compare", "ode", "distribution", "wiener", "factor"):
+            is_end = kind == "ode" and self.builtin.name not in ("solveUntil", "odeJumps")
+            if not is_end and kind not in ("compare", "distribution", "wiener", "factor"):
                 kind = "kink" if modifier == "P" else "constant"
             self.graph.edge(mark, self._need(LEVELS[modifier], kind))
         return mark
 
     def _add_rules(self) -> None:
         rule, does, span = self.builtin.rule, self.builtin.does, self.node.span
-        for callback in self.callbacks:
-            if rule in ("ode", *_DIFFERENTIATE):
-                self.graph.edge(callback.effect, self._need(PURE, "pure", 0))
+        for callback, place in zip(self.callbacks, self._places):
+            if rule in ("ode", "root", *_DIFFERENTIATE):
+                self.graph.edge(callback.effect, self._need(PURE, "pure", place))
             elif rule != "infer":
                 self.graph.edge(callback.effect, self.effect)
         if Does.RANDOM in does:
@@ -165,8 +168,16 @@ class BuiltinUse:
             self._require(self._variables["a"], self._need(N, "observe", int(rule == "density")))
         elif rule == "expectation":
             self.types.flow(self._variables["a"], self.result)
+        elif self.builtin.name in ("solveUntil", "odeJumps"):
+            self._mix(self._floats, [*self._floats, *held(self._variables["nest"])], "time")
         elif rule == "ode":
             self._solve()
+        elif rule == "table":
+            self.result = rebuilt(self.result, lambda _: self.graph.mark(), True)
+            self.types.flow(self._variables["nest"], self.result)
+            self._mix(self._floats, held(self.result), "time")
+        elif rule == "root":
+            self._root()
         elif rule in _DIFFERENTIATE:
             self._differentiate(_DIFFERENTIATE[rule])
 
@@ -202,7 +213,20 @@ class BuiltinUse:
             reached = self.graph.lowest(times) if may_stop else end
             start, self.result = start.parts["1"], Data({"0": reached, "1": state})
         self.types.flow(start, state)
-        step = (Note(self.node.span, f"the solution of `{self.name}` depends on this time"),)
-        for time in times:
-            for mark in [self._floats[0], *held(state)]:
-                self.graph.edge(time, mark, step)
+        self._mix(times, [self._floats[0], *held(state)], "time")
+
+    def _root(self) -> None:
+        """Each number of a root depends on all equations, and its function is called at it."""
+        function = self.callbacks[0]
+        unknowns, equations = held(function.parameter), held(function.result)
+        if self.builtin.name == "solveRoot":  # Newton's method differentiates the function
+            self._require(function.result, self._need(P, "kink", 0))
+            for mark in unknowns:
+                self.graph.source(mark, P, Origin("diff", self.node.span, self.name))
+        self._mix(equations, unknowns, "value")
+
+    def _mix(self, sources: list[Mark], targets: list[Mark], what: str) -> None:
+        step = (Note(self.node.span, f"the solution of `{self.name}` depends on this {what}"),)
+        lowest = self.graph.lowest(sources)
+        for mark in targets:
+            self.graph.edge(lowest, mark, step)

@@ -1,0 +1,146 @@
+"""Step control. Both engines run this text: one on floats and tensors, one on symbols.
+
+So it has no `if` on a number. The numbers here carry no derivatives.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from dppl_runtime.values import ops
+from dppl_runtime.values.ops import div, select
+
+EPSILON = 2.0**-52
+_FIRST_STEP, _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 1e-4, 0.9, 0.2, 10.0
+_ROOTS = 5  # square roots that approximate a power
+
+# A span that is a whole number of steps, up to rounding, gets no extra step of length almost 0.
+_STEP_SLACK = 1e-9
+
+# Stiffness is noticed after so many steps that it kept short, if a whole solve would take so many.
+_STIFF_STEPS, _SLOW_SOLVE = 1_000.0, 30_000.0
+_STIFF_PATIENCE = 100_000.0  # steps in which it may pass, before a hopeless solve is given up
+
+
+class Status(IntEnum):
+    WELL = 0
+    AT_EVENT = 1
+    STOPPED = 2  # by the method's `ok`
+    EXPLODED = 3  # this one and those after it leave no state
+    STIFF = 4
+    AT_LIMIT = 5
+    ENDLESS = 6
+    FAULTED = 7
+
+
+class Settings(NamedTuple):
+    rtol: Any
+    atol: Any
+    longest: Any  # step
+    limit: Any  # of steps, for each end time
+    whole: Any  # span of time
+
+
+class Progress(NamedTuple):
+    """How far a solve has come. A stretch leads from one of its times to the next."""
+
+    done: Any = 0.0  # of the stretch: in time, or with fixed steps in their number
+    tries: Any = 0.0
+    has_arrived: Any = False
+    size: Any = 0.0  # of the next step; 0 before the first
+    stiff_steps: Any = 0.0
+    is_stiff: Any = False
+    misses_a_jump: Any = False
+    status: Any = 0.0
+    time: Any = 0.0  # at which the status changed
+
+    def for_next_stretch(self) -> "Progress":
+        return self._replace(done=0.0, tries=0.0, has_arrived=False)
+
+    def is_running(self) -> Any:
+        return (self.status == 0.0) & ops.negation(self.has_arrived)
+
+    def ended_if(self, condition: Any, status: Status, time: Any) -> "Progress":
+        ends = condition & (self.status == 0.0)
+        return self._replace(
+            status=select(ends, float(status), self.status), time=select(ends, time, self.time)
+        )
+
+
+def lesser(a: Any, b: Any) -> Any:
+    """The minimum, or `a` if `b` is NaN."""
+    return select(b < a, b, a)
+
+
+def greater(a: Any, b: Any) -> Any:
+    return select(b > a, b, a)
+
+
+def magnitude(x: Any) -> Any:
+    return ops.apply(ops.ABS, (x,))
+
+
+def fixed_count(span: Any, size: Any, fewest: float) -> Any:
+    return greater(fewest, -ops.floor(_STEP_SLACK - div(magnitude(span), size)))
+
+
+def fixed_step(start: Any, end: Any, signed: Any, index: Any, count: Any) -> tuple[Any, Any]:
+    """The time and the length of a fixed step. The last one lands on the end."""
+    time = start + lesser(index, greater(0.0, count - 1.0)) * signed
+    return time, select(index == count - 1.0, end - time, signed)
+
+
+def first_size(settings: Settings) -> Any:
+    return lesser(settings.longest, greater(1e-300, _FIRST_STEP * settings.whole))
+
+
+def squared_error(
+    settings: Settings,
+    old: Sequence[Sequence[Any]],
+    new: Sequence[Sequence[Any]],
+    errors: Sequence[Sequence[Any]],
+) -> Any:
+    """The mean square of the errors over their tolerances. Each derivative's errors add to it."""
+    total = 0.0
+    for copy, parts in enumerate(zip(old, new, errors)):
+        for before, after, error in zip(*parts):
+            largest = greater(magnitude(after), magnitude(before))
+            scaled = div(error, settings.atol + settings.rtol * largest + 1e-300)
+            scaled = select(largest < 1e308, scaled, largest)
+            if copy:  # a derivative that is lost is reported, and does not stop the solve
+                scaled = select(magnitude(before) < 1e300, scaled, 0.0)
+            total = total + scaled * scaled
+    return total * (1 / len(old[0]))
+
+
+def resizing(squared_ratio: Any, order: int) -> Any:
+    """The factor that would bring an error of this order to its tolerance.
+
+    The power is a product of square roots, which vector units have and which are exact.
+    """
+    exponent, root, power = round(2**_ROOTS / (2 * order)), squared_ratio, 1.0
+    for bit in reversed(range(_ROOTS)):
+        if exponent % (2 << bit):
+            root = ops.sqrt(root)
+            power = power * root if exponent >> bit & 1 else power
+    return lesser(_MOST_GROWTH, greater(_MOST_SHRINK, div(_SAFETY, power)))
+
+
+def smallest_size(progress: Progress, settings: Settings) -> Any:
+    """A shorter step would not count. Time is kept from the stretch's start, whatever that is."""
+    return 2 * EPSILON * progress.done + 1e-40 * settings.whole
+
+
+def with_stiffness(
+    progress: Progress, settings: Settings, accepted: Any, is_stiff: Any, remaining: Any, time: Any
+) -> Progress:
+    """Count the steps that stability kept short, and give up if the limit is out of reach."""
+    steps = progress.stiff_steps
+    steps = select(accepted, select(is_stiff, steps + 1.0, greater(0.0, steps - 1.0)), steps)
+    is_sure = steps >= lesser(_STIFF_STEPS, 0.25 * settings.limit)
+    is_slow = is_sure & (settings.whole > _SLOW_SOLVE * progress.size)
+    is_hopeless = (progress.tries >= lesser(_STIFF_PATIENCE, settings.limit)) & (
+        remaining > (settings.limit - progress.tries) * progress.size
+    )
+    progress = progress._replace(stiff_steps=steps, is_stiff=progress.is_stiff | is_slow)
+    return progress.ended_if(is_sure & is_hopeless & progress.is_running(), Status.STIFF, time)

@@ -1,0 +1,133 @@
+"""Equations with their captured values: what methods, step control and events work on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+from dppl_runtime.graphs.derivatives import Pattern, jacobian_of
+from dppl_runtime.graphs.graph import Function
+from dppl_runtime.graphs.linear import Solver
+from dppl_runtime.solvers.methods.base import Vector
+from dppl_runtime.solvers.problem import Equations
+from dppl_runtime.solvers.switches import Switches
+
+
+class System:
+    """An engine says how its numbers are made and looked at; the rest is here."""
+
+    is_active: Any = True  # in the current step; an error where it is not does not count
+    moves_in_time: bool  # a step of length 0 then still gives the derivative in the end time
+
+    def __init__(
+        self, equations: Equations, switches: Switches | None, captured: list[Any]
+    ) -> None:
+        self.equations, self.switches, self.captured = equations, switches, captured
+        self.bare_captured = captured
+        self.modes: Sequence[Any] | None = None  # None while the switches are not locked
+
+    # What an engine provides
+
+    def run(self, function: Function, arguments: Sequence[Any]) -> list[Any]:
+        raise NotImplementedError
+
+    def packed(self, numbers: Sequence[Any]) -> Vector:
+        raise NotImplementedError
+
+    def unpacked(self, vector: Vector) -> Sequence[Any]:
+        raise NotImplementedError
+
+    def combined(
+        self, weights: Sequence[float], vectors: Sequence[Vector], scale: Any, base: Vector = None
+    ) -> Vector:
+        raise NotImplementedError
+
+    def chosen(self, condition: Any, a: Vector, b: Vector) -> Vector:
+        raise NotImplementedError
+
+    def factored(self, pattern: Pattern, entries: Sequence[Any]) -> Solver:
+        raise NotImplementedError
+
+    def bare(self, number: Any) -> Any:
+        """Its value alone."""
+        raise NotImplementedError
+
+    def values(self, vector: Vector) -> list[Any]:
+        raise NotImplementedError
+
+    def controlled(self, step: Any) -> list[list[list[Any]]]:
+        """The old state, the new one and the error: the values, and each derivative of them."""
+        raise NotImplementedError
+
+    def orders(self, number: Any) -> Any:
+        """How many orders of derivatives the number has, if any of them is not 0."""
+        raise NotImplementedError
+
+    def may(self, condition: Any) -> bool:
+        """False only if the condition holds nowhere, so that the work for it can be left out."""
+        raise NotImplementedError
+
+    def accepts(self, condition: Any) -> Any:
+        """Sees the verdict on each step."""
+        raise NotImplementedError
+
+    def note_fault(self, fault: Any, t: Any, y: Sequence[Any]) -> None:
+        """Where `fault` holds, the program would have stopped with an error at this point."""
+        raise NotImplementedError
+
+    # The right-hand side
+
+    def _slope_at(self, t: Any, y: Vector) -> tuple[Function, list[Any]]:
+        arguments = [t, *self.unpacked(y), *self.captured]
+        if self.switches and self.modes is not None:
+            return self.switches.slope, [*arguments, *self.modes]
+        return self.equations.function, arguments
+
+    def slope(self, t: Any, y: Vector) -> Vector:
+        function, arguments = self._slope_at(t, y)
+        fault, *slopes = self.run(function, arguments)
+        self.note_fault(fault, t, arguments[1 : 1 + self.equations.size])
+        return self.packed(slopes[: self.equations.size])
+
+    def linearised(self, t: Any, y: Vector, c: Any) -> tuple[Callable[[Vector], Vector], Vector]:
+        (function, arguments), size = self._slope_at(t, y), self.equations.size
+        jacobian, pattern = jacobian_of(_slopes_of(function, size), 1 + size)
+        drift: list[Any] = [0.0] * size
+        matrix: dict[tuple[int, int], Any] = {(row, row): 1.0 for row in range(size)}
+        for (row, column), entry in zip(pattern, self.run(jacobian, arguments)):
+            if column:
+                matrix[row, column - 1] = matrix.get((row, column - 1), 0.0) - c * entry
+            else:
+                drift[row] = entry
+        solve = self.factored(tuple(matrix), list(matrix.values()))
+        return lambda right: self.packed(solve(self.unpacked(right))), self.packed(drift)
+
+    def square(self, vector: Vector) -> Any:
+        return sum([x * x for x in self.values(vector)], 0.0)
+
+    def is_ok(self, halves: Vector, whole: Vector) -> Any:
+        assert self.equations.ok
+        states = [*self.values(halves), *self.values(whole)]
+        fault, verdict = self.run(self.equations.ok, [*states, *self.bare_captured])
+        self.note_fault(fault, None, states)
+        return self.bare(verdict) != 0.0
+
+    # The switches
+
+    def margins(self, t: Any, y: Vector) -> list[Any]:
+        """With their derivatives."""
+        assert self.switches and self.modes is not None
+        return self.run(self.switches.margins, [t, *self.unpacked(y), *self.captured, *self.modes])
+
+    def at(self, function: Function, t: Any, y: Sequence[Any], *more: Any) -> list[Any]:
+        """One of the switches' functions, on bare numbers."""
+        assert self.modes is not None
+        results = self.run(function, [t, *y, *self.bare_captured, *self.modes, *more])
+        return list(map(self.bare, results))
+
+
+@lru_cache(maxsize=64)
+def _slopes_of(function: Function, size: int) -> Function:
+    graph, inputs, outputs = function.opened()
+    return graph.function(inputs, outputs[1 : 1 + size])
