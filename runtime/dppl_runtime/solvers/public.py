@@ -1,5 +1,6 @@
 """The solvers' public names, which `dppl_runtime` exports."""
 
+from dppl_runtime.solvers.interpolation import interpolate
 from dppl_runtime.solvers.methods.dopri5 import Dopri5
 from dppl_runtime.solvers.methods.explicit import EF, EFA, EFEC, RK4, RK4EC
 from dppl_runtime.solvers.methods.stiff import Stiff
@@ -13,6 +14,7 @@ __all__ = [
     "RK4EC",
     "Dopri5",
     "Stiff",
+    "interpolate",
     "ode_trace",
     "solve",
     "solve_until",

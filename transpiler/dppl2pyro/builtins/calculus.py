@@ -32,5 +32,11 @@ CALCULUS = {
             "rt.solve_until", "`solveUntil METHOD f (t0, y0) t1 g`: `(t, y)` where `g t y` first "
             "changes sign, or else at `t1`", _HEAVY, "ode", ODE),
     ),
+    **group(
+        "Tables and roots",
+        row("interpolate", "[FloatP] -> [nest] -> FloatP -> nest", "rt.interpolate",
+            "`interpolate ts ys t`: the line through the points, and constant beyond their ends",
+            Does.FAIL, "table"),
+    ),
 }
 # fmt: on

@@ -1,0 +1,22 @@
+"""Failures of the built-ins that may stand inside a right-hand side."""
+
+import math
+from typing import Any
+
+from dppl_runtime.context import context
+from dppl_runtime.effects import reject_unless
+from dppl_runtime.errors import current_line
+from dppl_runtime.values import ops
+
+
+def required(condition: Any, reason: str, values: list[Any]) -> list[Any]:
+    """The values, or a failed run.
+
+    In a right-hand side they become NaN instead: a trial step may have gone where no solution
+    does, and a shorter one is tried. If that is no help, the solve names this reason.
+    """
+    if context.trace and not context.trace.is_density and type(condition) is not bool:
+        context.trace.hazards.append(f"{reason} at {current_line()}")
+        return [ops.select(condition, value, math.nan) for value in values]
+    reject_unless(condition, reason)
+    return values
