@@ -1,6 +1,7 @@
 """The solvers' public names, which `dppl_runtime` exports."""
 
 from dppl_runtime.solvers.interpolation import interpolate
+from dppl_runtime.solvers.jumps import ode_jumps
 from dppl_runtime.solvers.methods.dopri5 import Dopri5
 from dppl_runtime.solvers.methods.explicit import EF, EFA, EFEC, RK4, RK4EC
 from dppl_runtime.solvers.methods.stiff import Stiff
@@ -15,6 +16,7 @@ __all__ = [
     "Dopri5",
     "Stiff",
     "interpolate",
+    "ode_jumps",
     "ode_trace",
     "solve",
     "solve_until",

@@ -31,6 +31,9 @@ CALCULUS = {
         row("solveUntil", f"{_FROM} -> FloatP -> (Float -> nest -> FloatP) -> (FloatP, nest)",
             "rt.solve_until", "`solveUntil METHOD f (t0, y0) t1 g`: `(t, y)` where `g t y` first "
             "changes sign, or else at `t1`", _HEAVY, "ode", ODE),
+        row("odeJumps", f"{_FROM} -> [(FloatP, nest -> nest)] -> [FloatP] -> [nest]",
+            "rt.ode_jumps", "`odeJumps METHOD f (t0, y0) jumps ts`: the states at `ts`; each "
+            "`(time, h)` replaces the state `y` by `h y`", _HEAVY, "ode", ODE),
     ),
     **group(
         "Tables and roots",

@@ -1,0 +1,128 @@
+"""`odeJumps`: one solve from each jump to the next.
+
+The order of the times may differ by particle, or be unknown in a trace. Then a time outside a
+solve is moved to its nearer end, and a select takes each state from the solve that holds it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cmp_to_key
+from itertools import pairwise
+from typing import Any
+
+from dppl_runtime.batching.batch import unwrap
+from dppl_runtime.context import context
+from dppl_runtime.diff import as_scope
+from dppl_runtime.effects import reject_unless
+from dppl_runtime.graphs.symbols import Symbol
+from dppl_runtime.solvers.methods.base import OdeMethod
+from dppl_runtime.solvers.solve import Slope, solved, span_of
+from dppl_runtime.values import ops
+from dppl_runtime.values.arithmetic import where
+from dppl_runtime.values.nests import flatten, leaves_like
+
+Jump = tuple[Any, Callable[[Any], Any]]
+
+
+class _Undecided(Exception):
+    pass
+
+
+def ode_jumps(
+    method: OdeMethod, f: Slope, start: tuple[Any, Any], jumps: Sequence[Jump], times: Sequence[Any]
+) -> list[Any]:
+    """The states at the rising `times`. Each `(time, h)` replaces the state `y` by `h(y)`."""
+    return as_scope(_with_jumps, method, f, start, jumps, times) if len(times) else []
+
+
+def _with_jumps(
+    method: OdeMethod, f: Slope, start: tuple[Any, Any], jumps: Sequence[Jump], times: Sequence[Any]
+) -> list[Any]:
+    (now, y), jumps, times = start, [(time, h) for time, h in jumps], list(times)
+    is_later, is_rising = True, True
+    for time, _ in jumps:
+        is_later = is_later & (time >= now)
+    for earlier, later in pairwise(times):
+        is_rising = is_rising & (earlier <= later)
+    reject_unless(is_later, "a jump of `odeJumps` comes before the start, or its time is NaN")
+    reject_unless(is_rising, "the times of `odeJumps` have to rise")
+    whole, states = span_of([now, *times]), [y] * len(times)
+    is_open: list[Any] = [True] * len(times)  # after the jumps so far
+    for time, h in [*_in_order(jumps), (times[-1], None)]:
+        goes_on = h is not None and _is_before(time, times[-1])
+        end = ops.select(goes_on, time, times[-1])
+        later = [
+            was is not False and goes_on is not False and _is_before(time, t)
+            for was, t in zip(is_open, times)
+        ]
+        here = [i for i, was in enumerate(is_open) if was is not False and later[i] is not True]
+        ends = [ops.select(later[i], end, ops.select(is_open[i], times[i], now)) for i in here]
+        ends += [end] * (goes_on is not False)
+        _, reached = solved(method, f, y, [now, *ends], False, None, whole)
+        for i, state in zip(here, reached):
+            states[i] = where(is_open[i], state, states[i])
+        if h is None or goes_on is False:
+            break
+        now, y, is_open = end, _applied(goes_on, h, reached[-1]), later
+    return states
+
+
+def _is_before(a: Any, b: Any) -> Any:
+    """`a < b`, as a `bool` if that is the same for all particles or points."""
+    if type(a) is Symbol or type(b) is Symbol:
+        (base, x), (other, y) = _shifted(a), _shifted(b)
+        return x < y if base is not None and base == other else a < b
+    known = unwrap(condition := a < b)
+    return True if ops.holds(known) else condition if ops.anywhere(known) else False
+
+
+def _shifted(x: Any) -> tuple[int | None, float]:
+    """A symbol such as `24 + lag` as the node of `lag`, and 24."""
+    if type(x) is not Symbol or not (trace := context.trace) or x.record is not trace:
+        return None, 0.0
+    op, operands, _ = trace.graph.nodes[x.node]
+    for one, other in (operands, operands[::-1]) if op == "add" else ():
+        kind, _, label = trace.graph.nodes[one]
+        if kind == "input" and label[0] == "captured" and type(trace.captured[label[1]]) is float:
+            return other, trace.captured[label[1]]
+    return x.node, 0.0
+
+
+def _in_order(jumps: list[Jump]) -> list[Jump]:
+    def compared(a: Jump, b: Jump) -> int:
+        if type(is_before := _is_before(a[0], b[0])) is not bool:
+            raise _Undecided
+        return -is_before
+
+    try:
+        return sorted(jumps, key=cmp_to_key(compared))
+    except _Undecided:
+        return list(_by_rank(jumps))
+
+
+def _by_rank(jumps: list[Jump]) -> Iterator[Jump]:
+    ranks: list[Any] = [0.0] * len(jumps)
+    for second, (time, _) in enumerate(jumps):
+        for first in range(second):
+            overtakes = ops.select(_is_before(time, jumps[first][0]), 1.0, 0.0)
+            ranks[first], ranks[second] = ranks[first] + overtakes, ranks[second] + 1.0 - overtakes
+    for rank in map(float, range(len(jumps))):
+        turns, time = [own == rank for own in ranks], jumps[0][0]
+        for is_due, jump in zip(turns, jumps):
+            time = ops.select(is_due, jump[0], time)
+
+        def whichever(y: Any, turns: list[Any] = turns) -> Any:
+            for is_due, (_, h) in zip(turns, jumps):
+                y = _applied(is_due, h, y)
+            return y
+
+        yield time, whichever
+
+
+def _applied(condition: Any, h: Callable[[Any], Any], y: Any) -> Any:
+    def jumped() -> Any:
+        leaves_like(flatten(y)[1], result := h(y), "the states before and after a jump")
+        return result
+
+    if context.scopes and isinstance(condition, ops.Lifted):  # no error where it does not apply
+        return context.scopes.scope(lambda: jumped() if condition else y, ())
+    return where(condition, jumped(), y) if ops.anywhere(condition) else y
