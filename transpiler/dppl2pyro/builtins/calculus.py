@@ -40,6 +40,10 @@ CALCULUS = {
         row("interpolate", "[FloatP] -> [nest] -> FloatP -> nest", "rt.interpolate",
             "`interpolate ts ys t`: the line through the points, and constant beyond their ends",
             Does.FAIL, "table"),
+        row("findRoot", "(Float -> FloatP) -> FloatP -> FloatP -> FloatP", "rt.find_root",
+            "`findRoot f lo hi`: a zero of `f`, whose sign differs at the ends", _HEAVY, "root"),
+        row("solveRoot", "(nest -> nest) -> nest -> nest", "rt.solve_root",
+            "`solveRoot f guess`: a zero of `f` near the guess", _HEAVY, "root"),
     ),
 }
 # fmt: on
