@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
@@ -36,6 +36,7 @@ class Settings:
     tests: TestReport | None = None
     asked: set[str] = field(default_factory=set)  # lets the command line find flags without effect
     audit: bool = True  # whether `infer` looks for undefined operations and solver error
+    init: Mapping[str, Any] | None = None  # starting values by draw, for a method that has none
 
     def default_method(self) -> Method | None:
         self.asked.add("method")

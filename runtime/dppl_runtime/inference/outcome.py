@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -35,6 +35,7 @@ class Outcome:
     ess_bound: float = math.inf  # what resampling, or a draw that never moved, hides
     doubts: Sequence[Doubt] = ()  # the method's own
     suspects: Counter[str] = field(default_factory=Counter)  # for the audit to look into
+    steps: Mapping[str, np.ndarray] = field(default_factory=dict)  # by sample; named as in ArviZ
 
     @classmethod
     def empty(cls, failures: Failures) -> Outcome:
@@ -65,6 +66,11 @@ class Outcome:
             next((outcome.names for outcome in outcomes if outcome.samples.count), ()),
             doubts=list(doubts.values()),
             suspects=sum((outcome.suspects for outcome in outcomes), Counter()),
+            steps={
+                name: np.concatenate([outcome.steps[name] for outcome in outcomes])
+                for name in first.steps
+                if all(name in outcome.steps for outcome in outcomes)
+            },
         )
 
     def picked(self, index: np.ndarray, log_weights: np.ndarray | None = None) -> Outcome:
@@ -74,6 +80,7 @@ class Outcome:
             samples=self.samples.picked(index),
             log_weights=np.zeros(len(index)) if log_weights is None else log_weights,
             record=self.record.picked(index),
+            steps={name: column[index] for name, column in self.steps.items()},
         )
 
     def padded(self, count: int) -> Outcome:

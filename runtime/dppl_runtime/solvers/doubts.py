@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dppl_runtime.batching.batch import unwrap
-from dppl_runtime.context import context
+from dppl_runtime.context import context, is_rerun
 from dppl_runtime.effects import reject_unless
 from dppl_runtime.errors import current_line, warn
 from dppl_runtime.graphs.graph import SWITCHES
@@ -34,8 +34,7 @@ class Doubts:
         self._said: set[str] = set()
 
     def _say(self, message: str) -> None:
-        is_rerun = context.audit and context.audit.shadows is not None
-        if message not in self._said and not is_rerun:
+        if message not in self._said and not is_rerun():
             self._said.add(message)
             warn(message, self.line)
 
