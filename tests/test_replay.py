@@ -4,7 +4,8 @@ import dppl_runtime as rt
 import numpy as np
 import pytest
 from dppl_runtime.calling.boundary import guarded
-from dppl_runtime.inference import infer, record
+from dppl_runtime.inference import record
+from dppl_runtime.inference.dispatch import outcome_of
 from dppl_runtime.inference.particles import importance
 from dppl_runtime.inference.replay import replay
 from scipy import stats
@@ -38,7 +39,7 @@ def replayed(source, method):
     """Some live samples, their recorded draws, and the replay of those."""
     model = module(source).model
     with guarded():
-        outcome = infer._outcome(model, method, 1)
+        outcome = outcome_of(model, method, 1)
         live = np.flatnonzero(outcome.log_weights > -np.inf)
         live = live[:: 1 + len(live) // 40]
         runs = [outcome.record[at] for at in live]
@@ -71,7 +72,7 @@ def test_a_record_that_is_too_large_keeps_runs_from_the_posterior(monkeypatch):
         monkeypatch.setattr(user, "MOST_DRAWS", 19_000)
     model = module("let model = lam. observe 2. (Gaussian (assume (Gaussian 0. 1.)) 1.)").model
     with guarded():
-        kept = infer._outcome(model, rt.Importance(20_000), 1).record
+        kept = outcome_of(model, rt.Importance(20_000), 1).record
     assert not kept.is_whole
     assert sum(map(len, kept.sources)) < 1000
     assert near(np.mean([kept[at].values[0] for at in range(20_000)]), 1, 0.15)
@@ -85,5 +86,5 @@ def test_a_filter_forgets_the_draws_of_particles_that_died_out(monkeypatch):
     samples, _, again = replayed(source, rt.BPF(30, threshold=1))
     assert again.results.values == samples
     with guarded():
-        (journal,) = infer._outcome(module(source).model, rt.BPF(300), 1).record.sources
+        (journal,) = outcome_of(module(source).model, rt.BPF(300), 1).record.sources
     assert journal.size < 300 * 16 / 2
