@@ -1,12 +1,11 @@
 """Draws as points of real space, for the methods that follow gradients."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from dppl_runtime.distributions.base import Distribution, OverSequences
-from dppl_runtime.values.ops import Lifted, div, exp, log
+from dppl_runtime.values.ops import Lifted, div, exp, log, select
 from dppl_runtime.values.tensors import plain
 
 
@@ -38,9 +37,9 @@ def constrain(distribution: Distribution, point: list[Any]) -> tuple[Any, Any]:
     return low + (high - low) * share, log((high - low) * share * rest)
 
 
-def unconstrain(distribution: Distribution, draw: Any) -> list[float]:
-    def log_of(x: Any) -> float:
-        return math.log(max(float(x), 1e-300))
+def unconstrain(distribution: Distribution, draw: Any) -> list[Any]:
+    def log_of(x: Any) -> Any:
+        return log(select(x > 1e-300, x, 1e-300))
 
     if isinstance(distribution, OverSequences):
         return [log_of(x) - log_of(draw[-1]) for x in draw[:-1]]
