@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
+from dppl_runtime.batching.calls import TailCall, call
 from dppl_runtime.batching.frames import Frame, joined
 from dppl_runtime.batching.merging import Merger, Objects
-from dppl_runtime.calling.currying import TailCall, call
 from dppl_runtime.context import context
 
 _FEW = 6  # a part of at most this many lanes is quicker one lane at a time, on Python floats

@@ -1,54 +1,14 @@
-"""Calls with any number of arguments, and tail calls."""
+"""Calls that are put off: until the last arguments come, or until the caller has returned."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
-from dppl_runtime.values.nests import Composite
-
-_Function = Callable[..., Any]
+from dppl_runtime.batching.calls import Function, TailCall, call
 
 
-class _Callers(dict):
-    """`f(*arguments)` uses the C stack in Python 3.11, which deep recursion would overflow."""
-
-    def __missing__(self, count: int) -> _Function:
-        self[count] = eval(f"lambda f, a: f({', '.join(f'a[{i}]' for i in range(count))})")
-        return self[count]
-
-
-CALLERS = _Callers()
-
-
-def call(function: _Function, arguments: Sequence[Any]) -> Any:
-    return CALLERS[len(arguments)](function, arguments)
-
-
-def partial(function: _Function, *given: Any) -> _Function:
+def partial(function: Function, *given: Any) -> Function:
     """The function with its first arguments given."""
     return lambda *rest: call(function, given + (rest or ((),)))
 
 
-class TailCall(Composite):
-    """Returned in place of a result: the decorator makes the call, and the stack does not grow."""
-
-    __slots__ = ("arguments", "function")
-
-    def __init__(self, function: _Function, arguments: Sequence[Any]) -> None:
-        self.function, self.arguments = function, arguments
-
-    def _parts(self) -> tuple[Any, Sequence[Any]]:
-        return self.function, self.arguments
-
-    @classmethod
-    def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
-        return cls(form, parts)
-
-
 def tail_call(function: Any, *arguments: Any) -> Any:
     return TailCall(function.__wrapped__, arguments)
-
-
-def finished(result: Any) -> Any:
-    while type(result) is TailCall:
-        result = CALLERS[len(result.arguments)](result.function, result.arguments)
-    return result

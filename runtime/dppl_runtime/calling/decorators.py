@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 
 import torch
 
+from dppl_runtime.batching.calls import CALLERS, TailCall, call, finished
 from dppl_runtime.calling.boundary import call_from_python, guarded
-from dppl_runtime.calling.currying import CALLERS, TailCall, call, finished, partial
+from dppl_runtime.calling.currying import partial
 from dppl_runtime.calling.elementwise import DiffersInForm, cannot_branch, elementwise
 from dppl_runtime.calling.groups import current_recorder
 from dppl_runtime.calling.hints import export
