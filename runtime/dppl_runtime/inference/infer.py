@@ -1,5 +1,6 @@
 """`infer`: runs a method, and says what is doubtful about its result."""
 
+import math
 import time
 from dataclasses import asdict
 from typing import Any
@@ -15,8 +16,10 @@ from dppl_runtime.inference.audit.checks import audit
 from dppl_runtime.inference.dispatch import outcome_of, runs_of
 from dppl_runtime.inference.doubts import doubts, report
 from dppl_runtime.inference.failures import main_cause
+from dppl_runtime.inference.recall import Recall
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.results.posterior import Facts, Posterior
+from dppl_runtime.results.sites import Memory
 from dppl_runtime.values.nests import decided
 
 
@@ -69,6 +72,8 @@ def _infer(model: Model, method: m.Method) -> Posterior:
         ess_bound=outcome.ess_bound,
         causes=main_cause(outcome.failures),
     )
-    posterior = Posterior(outcome.samples, outcome.log_weights, facts)
+    is_kept = not outer and outcome.log_weights.max(initial=-math.inf) > -math.inf
+    memory = Memory(Recall(model, outcome, seed)) if is_kept else None
+    posterior = Posterior(outcome.samples, outcome.log_weights, facts, memory, outcome.steps)
     report([*audited, *doubts(posterior, outcome)], facts.method)
     return posterior

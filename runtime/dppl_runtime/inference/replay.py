@@ -1,7 +1,7 @@
 """Runs a model again on recorded draws: as one batch if it can, and else one run at a time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,9 +32,13 @@ class Replayed:
 def replay(model: Model, runs: Sequence[Draws]) -> Replayed:
     """Chance that is no draw, as in an inner `infer`, is the same in each replay."""
     try:
-        return _Together(runs).replay(model)
+        return Together(runs).replay(model)
     except (Exception, SystemExit):  # noqa: BLE001  # whatever it was, the runs alone show whose
-        pairs = [_Alone(draws, number).replay(model) for number, draws in enumerate(runs)]
+        return one_by_one(model, (Alone(draws, number) for number, draws in enumerate(runs)))
+
+
+def one_by_one(model: Model, runs: Iterable["Alone"]) -> Replayed:
+    pairs = [run.replay(model) for run in runs]
     results = {number: result for number, (_, result) in enumerate(pairs) if result is not None}
     log_densities = np.array([density for density, _ in pairs])
     return Replayed(log_densities, np.array(list(results), int), Samples.of([*results.values()]))
@@ -45,7 +49,7 @@ def _scored(density: Any) -> Any:
     return np.where(density < math.inf, density, 0.0)
 
 
-class _Together(BatchRun):
+class Together(BatchRun):
     """All runs' draws lie in one row, with a gap after each run. A lane's trail is its next."""
 
     def __init__(self, runs: Sequence[Draws]) -> None:
@@ -67,13 +71,17 @@ class _Together(BatchRun):
             return Replayed(self._log_densities, finished, results)
         log_densities = np.full(len(self._log_densities), -math.inf)
         if result is not None:
-            owners = self._owners[self.lanes.part.trails()]
+            owners = self.current_runs()
             log_densities[owners] = self._log_densities[owners]
             lanes = np.argsort(owners)
             lanes = lanes[log_densities[owners[lanes]] > -math.inf]
             finished = owners[lanes]
             results = Samples.of_lanes(result, self.lanes.frame).picked(lanes)
         return Replayed(log_densities, finished, results)
+
+    def current_runs(self) -> np.ndarray:
+        """The number of each lane's run."""
+        return self._owners[self.lanes.part.trails()]
 
     def take(self, name: str, distribution: Distribution) -> Any:
         lanes, site = self.lanes, self._numbers.get((name, type(distribution)), -1)
@@ -90,10 +98,10 @@ class _Together(BatchRun):
         self._count(self._values(log_weight))
 
     def _count(self, log_density: Any) -> None:
-        self._log_densities[self._owners[self.lanes.part.trails()]] += log_density
+        self._log_densities[self.current_runs()] += log_density
 
 
-class _Alone(SingleRun):
+class Alone(SingleRun):
     def __init__(self, draws: Draws, number: int) -> None:
         super().__init__(np.random.default_rng(number))
         self._remaining = zip(*draws)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,7 @@ from dppl_runtime.results import statistics
 from dppl_runtime.results.layout import named_leaves
 from dppl_runtime.results.mixing import Mixing, chain_diagnostics
 from dppl_runtime.results.samples import Samples
+from dppl_runtime.results.sites import Memory, Sites
 from dppl_runtime.values.nests import flatten, parts, unflatten
 from dppl_runtime.values.tensors import as_float, plain
 
@@ -41,6 +42,7 @@ class Facts:
     divergences: int | None = None
     ess_bound: float = math.inf  # for a chain, finite only if one of its draws never moved
     causes: str = ""  # why runs got weight 0
+    predictive: str | None = None  # "prior" or "posterior", if the samples are simulated data
 
 
 class Posterior(Distribution):
@@ -53,9 +55,18 @@ class Posterior(Distribution):
     _not_smooth = "is from a posterior, which is discrete"
     support = constraints.dependent
 
-    def __init__(self, samples: Samples, log_weights: np.ndarray, facts: Facts) -> None:
+    def __init__(
+        self,
+        samples: Samples,
+        log_weights: np.ndarray,
+        facts: Facts,
+        memory: Memory | None = None,
+        steps: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        """`steps` has a sampler's statistics for each sample, under ArviZ's names."""
         super().__init__()
         self._samples, self._facts = samples, facts
+        self._memory, self._steps = memory or Memory(Sites()), steps or {}
         total = statistics.log_sum(log_weights)
         self._is_dead = total == -math.inf
         # Weights that are normalised already stay as they are, so that loading changes no bit.
@@ -72,6 +83,19 @@ class Posterior(Distribution):
     def log_weights(self) -> Tensor:
         """Normalised: their exponentials sum to 1."""
         return torch.tensor(self._log_weights)
+
+    @property
+    def draws(self) -> dict[str, Tensor]:
+        """The model's draws by name, with equal weights: a row for each sample, after resampling.
+
+        A name that is drawn several times in a run has a further axis.
+        """
+        sites = self._sites
+        return {name: torch.tensor(sites.by_pick(values)) for name, values in sites.draws.items()}
+
+    @property
+    def _sites(self) -> Sites:
+        return self._memory.sites
 
     @property
     def log_evidence(self) -> float | None:
@@ -199,8 +223,8 @@ class Posterior(Distribution):
         return load(path)
 
     def to_arviz(self) -> Any:
-        """An `arviz.InferenceData`. Weighted samples are resampled to equal weights."""
-        from dppl_runtime.results.netcdf import to_arviz
+        """ArviZ's `InferenceData`, or from its version 1 a `DataTree`, with equal weights."""
+        from dppl_runtime.results.groups import to_arviz
 
         return to_arviz(self)
 

@@ -46,6 +46,15 @@ def systematic(log_weights: np.ndarray, count: int, rng: np.random.Generator) ->
     return cumulative(log_weights).searchsorted(points, side="right")
 
 
+def equally_weighted(log_weights: np.ndarray) -> np.ndarray:
+    """As many samples, by their numbers. They are resampled if need be, each time the same."""
+    count = len(log_weights)
+    if log_weights.min() == log_weights.max():
+        return np.arange(count)
+    rng = np.random.default_rng(0)
+    return rng.permutation(systematic(log_weights, count, rng))
+
+
 def multinomial(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     return cumulative(log_weights).searchsorted(rng.random(count), side="right")
 

@@ -1,0 +1,156 @@
+"""A fit remembers its model's draws and observations."""
+
+from types import SimpleNamespace
+
+import dppl_runtime as rt
+import numpy as np
+import pyro
+import pytest
+import torch
+from dppl_runtime.inference import recall
+from scipy import stats
+
+from support import module, near, posterior, quietly
+
+YS = [0.3, 1.9, 1.1, -0.4, 0.8]
+NORMAL = """let model = lam ys.
+  let mean = assume (Gaussian 0. 2.) in
+  plate (lam y. observe y (Gaussian mean 1.)) ys;
+  2. * mean
+"""
+BRANCHES = """
+let wide = assume (Bernoulli 0.5) in
+let shifts = create 2 (lam. let shift = assume (Gaussian 0. 1.) in shift) in
+HINT
+iter (lam y.
+    if wide then (observe y (Gaussian (head shifts) 3.); ())
+    else (observe y (Gaussian (get shifts 1) 1.); ()))
+  [0.5, 1.5, -1.];
+wide
+"""
+
+
+def normal_fit(method, ys=YS):
+    model = module(NORMAL).model
+    return rt.infer(lambda: model(ys), method)
+
+
+def flat(variable):
+    return variable.values.reshape(-1, *variable.shape[2:])
+
+
+@quietly
+@pytest.mark.parametrize(
+    "method",
+    [rt.Importance(4000), rt.BPF(4000), rt.NaiveMCMC(2000, chains=2), rt.NUTS(400, 100)],
+    ids=lambda method: type(method).__name__,
+)
+def test_the_groups_of_a_normal_model(method):
+    data = normal_fit(method).to_arviz()
+    mean = flat(data.posterior["mean"])
+    assert np.allclose(flat(data.posterior["value"]), 2 * mean)
+    assert data.observed_data["y"].values.tolist() == YS
+    assert np.allclose(flat(data.log_likelihood["y"]), stats.norm.logpdf(YS, mean[:, None]))
+    simulated, variance = flat(data.posterior_predictive["y"]), 1 / (len(YS) + 1 / 4)
+    assert near([simulated.mean(), simulated.var()], [sum(YS) * variance, 1 + variance], 0.15)
+    assert near((simulated - mean[:, None]).std(), 1, 0.06)
+
+
+@quietly
+@pytest.mark.parametrize("hint", ["", 'print "x";'])
+def test_runs_that_branch_and_effects_that_happen_once(hint, capsys):
+    fit = posterior(BRANCHES.replace("HINT", hint), rt.Importance(300))
+    assert capsys.readouterr().out == "x" * 300 * bool(hint)
+    wide, shifts = fit.draws["wide"].numpy(), fit.draws["shift"].numpy()
+    assert shifts.shape == (300, 2) and 0 < wide.mean() < 1
+    centre, scale = np.where(wide, *shifts.T), np.where(wide, 3, 1)
+    exact = stats.norm.logpdf([0.5, 1.5, -1], centre[:, None], scale[:, None])
+    assert np.allclose(flat(fit.to_arviz().log_likelihood["y"]), exact)
+    assert capsys.readouterr().out == ""
+
+
+@quietly
+def test_all_sites_and_weights_are_one_likelihood_and_only_data_are_simulated():
+    source = """let rate = assume (Gamma 2. 1.) in
+    iter (lam count. observe count (Poisson rate)) [1, 4];
+    (lam shares. observe shares (Dirichlet [rate, 1.])) [0.2, 0.8];
+    (lam rest. observe rest (Gaussian 0. 1.)) (2. - rate);
+    logWeight (-rate); weight (if rate < 50. then 1. else 0.)"""
+    data = posterior(source, rt.Importance(200)).to_arviz()
+    rate, terms = flat(data.posterior["rate"]), data.log_likelihood["all"]
+    exact = [*stats.poisson.logpmf([[1], [4]], rate), stats.beta.logpdf(0.2, rate, 1)]
+    assert np.allclose(flat(terms).T, [*exact, stats.norm.logpdf(2 - rate), -rate])
+    assert terms.site.values.tolist() == ["count", "count", "shares", "rest", "weight"]
+    assert data.observed_data["shares"].values.tolist() == [[0.2, 0.8]]
+    simulated = data.posterior_predictive
+    assert (set(simulated), simulated["count"].dtype.kind) == ({"count", "shares"}, "i")
+
+
+@quietly
+def test_a_fit_keeps_the_data_that_it_saw():
+    model, fits, calls = module(NORMAL).model, [], []
+    for ys in ([1.0], np.array([2.0])):
+        fits.append(rt.infer(lambda: calls.append(0) or model(ys), rt.Importance(50)))  # noqa: B023
+    ys[0] = 9
+    assert [fit.to_arviz().observed_data["y"].item() for fit in fits] == [1, 2]
+    assert len(calls) == 2
+
+
+def test_data_that_cannot_be_kept_and_have_changed_give_a_note():
+    model, holder = module(NORMAL).model, SimpleNamespace(ys=[1.0])
+    same, changed = (rt.infer(lambda: model(holder.ys), rt.Importance(500)) for _ in range(2))
+    assert "log_likelihood" in same.to_arviz()
+    holder.ys = [2.0]
+    with pytest.warns(rt.DpplWarning, match="has changed"):
+        assert "log_likelihood" not in changed.to_arviz()
+
+
+def test_a_model_written_by_hand():
+    def model():
+        mean = pyro.sample("mean", pyro.distributions.Normal(0.0, 1.0))
+        pyro.sample("y", pyro.distributions.Normal(mean, 1.0), obs=torch.tensor(0.5))
+
+    data = rt.infer(model, rt.Importance(50)).to_arviz()
+    exact = stats.norm.logpdf(0.5, flat(data.posterior["mean"]))
+    assert np.allclose(flat(data.log_likelihood["y"])[:, 0], exact, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("source", "note"),
+    [
+        ("create (assume (Poisson 2.)) (lam. observe 0. (Gaussian x 3.))", "differs between runs"),
+        (
+            "observe x (Gaussian (expectation (infer (Importance {particles = 3}) (lam. x))) 1.)",
+            "inside",
+        ),
+    ],
+)
+def test_what_cannot_be_set_side_by_side_is_left_out(source, note):
+    fit = posterior(f"let x = assume (Gaussian 0. 1.) in {source}; x", rt.Importance(60))
+    with pytest.warns(rt.DpplWarning, match=note):
+        assert fit.to_arviz().groups() == ["posterior"]
+
+
+def test_too_many_points_are_left_out_with_a_note(monkeypatch):
+    monkeypatch.setattr(recall, "MOST_POINTS", 500)
+    with pytest.warns(rt.DpplWarning, match="of 5 observations are more than 500"):
+        data = normal_fit(rt.Importance(2000)).to_arviz()
+    assert data.groups() == ["posterior", "observed_data"] and "mean" in data.posterior
+
+
+@quietly
+@pytest.mark.parametrize(
+    "loop",
+    [
+        "plate (lam (m, y). observe y (Poisson m)) (zip (map (lam t. a * t) time) count)",
+        "iter (lam i. observe (get count i) (Poisson (a * get time i))) [0, 1, 2, 3]",
+        """let rows = zipWith (lam t. lam y. {time = t, y = y}) time count in
+        iter (lam r. let m = a * r.time in observe r.y (Poisson m)) rows""",
+    ],
+)
+def test_the_data_beside_an_observation(loop):
+    source = f"let model = lam time. lam count. let a = assume (Gamma 2. 1.) in {loop}; a"
+    model = module(source).model
+    fit = rt.infer(lambda: model([3.0, 1.0, 2.0, 7.0], [2, 1, 2, 3]), rt.Importance(50))
+    columns = fit.to_arviz().constant_data
+    assert columns["time"].values.tolist() == [3, 1, 2, 7] and "m" not in columns
