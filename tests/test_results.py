@@ -66,7 +66,7 @@ def test_the_json_is_strict_and_plain(cli, folder):
     assert cli("run", "m.dppl", "--seed", 7, "--particles", 300, "--out", "fit.json")[0] == 0
     document = json.loads((folder / "fit.json").read_text(), parse_constant=pytest.fail)
     assert (document["format_version"], document["method"], document["seed"]) == (
-        1,
+        2,
         "Importance",
         7,
     )
@@ -88,6 +88,23 @@ def test_format_version_1_still_opens():
     assert (result.log_evidence, result.method, result.seed) == (-1.5, "Importance", 7)
 
 
+@pytest.mark.parametrize(
+    ("name", "summaries"),
+    [
+        ("version_1_chains.json", ("NUTS", 16, 0.5671, None, 2)),
+        ("version_1_filter.nc", ("BPF", 12, 0.2751, -3.2391, None)),
+    ],
+)
+def test_what_the_first_release_saved_opens_whole(folder, name, summaries):
+    """The numbers are those that it printed. The files are never to be changed."""
+    fit = rt.Posterior.load(SAVED / name)
+    found = (fit.method, len(fit.samples), round(fit.mean.mean, 4))
+    assert (*found, fit.log_evidence and round(fit.log_evidence, 4), fit.divergences) == summaries
+    assert set(fit.to_arviz().posterior.data_vars) == {"line", "mean"} and not fit.draws
+    fit.save("again.json")
+    assert whole(rt.Posterior.load("again.json")) == whole(fit)
+
+
 def test_a_loaded_posterior_can_be_drawn_from_by_a_program(folder):
     m = module("""
     type T con Tip : Float -> T con Gap : () -> T
@@ -102,7 +119,7 @@ def test_a_loaded_posterior_can_be_drawn_from_by_a_program(folder):
     ("change", "message"),
     [
         (lambda text: text[:200], "damaged"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "needs a newer"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "needs a newer"),
         (lambda text: text.replace('"n": 2', '"n": "two"'), "damaged"),
         (lambda text: "[]", "not a saved posterior"),
     ],

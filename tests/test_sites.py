@@ -1,5 +1,7 @@
 """A fit remembers its model's draws and observations."""
 
+import json
+import pickle
 from types import SimpleNamespace
 
 import dppl_runtime as rt
@@ -8,6 +10,7 @@ import pyro
 import pytest
 import torch
 from dppl_runtime.inference import recall
+from dppl_runtime.results.groups import import_arviz
 from scipy import stats
 
 from support import module, near, posterior, quietly
@@ -84,6 +87,30 @@ def test_all_sites_and_weights_are_one_likelihood_and_only_data_are_simulated():
     assert data.observed_data["shares"].values.tolist() == [[0.2, 0.8]]
     simulated = data.posterior_predictive
     assert (set(simulated), simulated["count"].dtype.kind) == ({"count", "shares"}, "i")
+
+
+@quietly
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["fit.json", "fit.nc"])
+def test_arviz_works_on_a_saved_fit(folder, name):
+    arviz, fit = import_arviz(), normal_fit(rt.NaiveMCMC(1500, chains=2))
+    fit.save(name)
+    copies = [rt.Posterior.load(name).to_arviz(), pickle.loads(pickle.dumps(fit)).to_arviz()]
+    for data in copies + [arviz.from_netcdf(name) for name in [name] if name.endswith(".nc")]:
+        for group in ("posterior", "log_likelihood", "posterior_predictive", "observed_data"):
+            assert data[group].equals(fit.to_arviz()[group])
+    variance = 1 / (len(YS) - 1 + 1 / 4)
+    exact = stats.norm.logpdf(YS, (sum(YS) - np.array(YS)) * variance, np.sqrt(1 + variance))
+    assert near(list(arviz.loo(data, pointwise=True).loo_i.values), list(exact), 0.1)
+
+
+def test_arrays_that_do_not_match_are_refused(folder):
+    normal_fit(rt.Importance(500)).save("fit.json")
+    document = json.loads((folder / "fit.json").read_text())
+    document["draws"]["mean"] = document["observed"]["y"]["values"]
+    (folder / "fit.json").write_text(json.dumps(document))
+    with pytest.raises(rt.DpplError, match="damaged"):
+        rt.Posterior.load("fit.json")
 
 
 @quietly

@@ -1,10 +1,13 @@
 """A posterior as strict JSON, and back. `docs/results.md` describes the format.
 
-A reader of version 1 has to stay: whatever a release has saved opens in every later one.
+The reader of each version has to stay: whatever a release has saved opens in every later one.
 """
 
+import base64
 import json
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -13,15 +16,18 @@ import numpy as np
 from dppl_runtime.errors import DpplError
 from dppl_runtime.results.posterior import Facts, Posterior
 from dppl_runtime.results.samples import Samples
+from dppl_runtime.results.sites import Memory, Observed, Sites
 from dppl_runtime.values.nests import LoadedVariant, Record, Variant, parts
 
-FORMAT, VERSION = "dppl2pyro posterior", 1
+FORMAT, VERSION = "dppl2pyro posterior", 2
 _SCALARS = {bool: "bool", int: "int", float: "float", str: "string"}
+_ELEMENTS = {"float": "<f8", "int": "<i8", "bool": "|b1"}
+_ARRAYS = ("log_likelihood", "values", "simulated", "fitted", "band")  # of an observed site
 _DEEPEST = 400  # what JSON readers can be expected to take
 
 
 def dumps(posterior: Posterior) -> str:
-    facts, values = posterior._facts, posterior.samples
+    facts, values, sites = posterior._facts, posterior.samples, posterior._sites
     type = _type_of(values, 0)
     document = {
         "format": FORMAT,
@@ -38,6 +44,19 @@ def dumps(posterior: Posterior) -> str:
         "type": type,
         "log_weights": [_number(weight) for weight in posterior._log_weights.tolist()],
         "samples": [_encoded(value, type, 0) for value in values],
+        "predictive": facts.predictive,
+        "notes": list(sites.notes),
+        "steps": _packed_all(posterior._steps),
+        "picked": _packed(sites.picked),
+        "draws": _packed_all(sites.draws),
+        "observed": {
+            name: {
+                "label": site.label,
+                **{key: _packed(getattr(site, key)) for key in _ARRAYS},
+                "covariates": _packed_all(site.covariates),
+            }
+            for name, site in sites.observed.items()
+        },
     }
     lines = [f"  {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items()]
     return "{\n" + ",\n".join(lines) + "\n}\n"
@@ -47,6 +66,30 @@ def _number(x: float | None) -> float | str | None:
     if x is None or math.isfinite(x):
         return x
     return "NaN" if math.isnan(x) else "Infinity" if x > 0 else "-Infinity"
+
+
+def _packed(array: np.ndarray | None) -> Any:
+    """Millions of numbers take half the space as bytes, and a tenth of the time."""
+    if array is None or array.dtype.kind == "U":
+        return None if array is None else array.tolist()
+    element = {"f": "float", "b": "bool"}.get(array.dtype.kind, "int")
+    text = base64.b64encode(array.astype(_ELEMENTS[element]).tobytes()).decode()
+    return {"type": element, "shape": array.shape, "base64": text}
+
+
+def _packed_all(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    return {name: _packed(np.asarray(array)) for name, array in arrays.items()}
+
+
+def _unpacked(entry: Any) -> Any:
+    if entry is None or isinstance(entry, list):
+        return None if entry is None else np.array(entry, str)
+    data = bytearray(base64.b64decode(entry["base64"], validate=True))
+    return np.frombuffer(data, _ELEMENTS[entry["type"]]).reshape(entry["shape"])
+
+
+def _unpacked_all(entries: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {name: _unpacked(entry) for name, entry in entries.items()}
 
 
 def _type_of(values: list[Any], depth: int) -> Any:
@@ -118,15 +161,15 @@ def loads(text: str | bytes, name: str) -> Posterior:
         document = json.loads(text)
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise DpplError(f"{name} is not a saved posterior")
-        if (version := document["format_version"]) != VERSION:
+        if (version := document["format_version"]) not in (1, 2):
             raise DpplError(f"{name} has format version {version}, which needs a newer dppl2pyro")
-        return _version_1(document)
+        return Posterior(*_version_1(document)) if version == 1 else _version_2(document)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         problem = f"it has no {error}" if isinstance(error, KeyError) else error
         raise DpplError(f"{name} is damaged: {problem}") from None
 
 
-def _version_1(document: dict[str, Any]) -> Posterior:
+def _version_1(document: dict[str, Any]) -> tuple[Samples, np.ndarray, Facts]:
     samples = Samples.of([_decoded(value, document["type"]) for value in document["samples"]])
     log_weights = np.array(_decoded(document["log_weights"], {"sequence": "float"}), float)
     if len(log_weights) != samples.count or not (log_weights < math.inf).all():
@@ -138,4 +181,26 @@ def _version_1(document: dict[str, Any]) -> Posterior:
         log_evidence=None if evidence is None else float(evidence),
         ess_bound=float(document["ess_bound"]),
     )
-    return Posterior(samples, log_weights, facts)
+    return samples, log_weights, facts
+
+
+def _version_2(document: dict[str, Any]) -> Posterior:
+    samples, log_weights, facts = _version_1(document)
+    observed = {
+        name: Observed(
+            label=site["label"],
+            **{key: _unpacked(site[key]) for key in _ARRAYS},
+            covariates=_unpacked_all(site["covariates"]),
+        )
+        for name, site in document["observed"].items()
+    }
+    picked, steps = _unpacked(document["picked"]), _unpacked_all(document["steps"])
+    sites = Sites(picked, _unpacked_all(document["draws"]), observed, document["notes"])
+    pointwise = [table for s in observed.values() for table in (s.log_likelihood, s.simulated)]
+    runs = {len(table) for table in [*sites.draws.values(), *pointwise] if table is not None}
+    counts = {len(column) for column in [*steps.values(), *[picked] * bool(len(picked))]}
+    is_within = ((picked >= 0) & (picked < samples.count)).all()
+    if runs - {len(np.unique(picked))} or counts - {samples.count} or not is_within:
+        raise ValueError("its sites do not match its samples")
+    facts = replace(facts, predictive=document["predictive"])
+    return Posterior(samples, log_weights, facts, Memory(sites), steps)

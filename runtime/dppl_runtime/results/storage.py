@@ -6,9 +6,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dppl_runtime.errors import DpplError
+from dppl_runtime.errors import DpplError, warn
 from dppl_runtime.files import check_writable, write_atomically
 from dppl_runtime.results import document, netcdf
+from dppl_runtime.results.groups import import_arviz
 from dppl_runtime.results.layout import named_leaves
 from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.values.nests import Variant
@@ -23,7 +24,7 @@ def check_destination(path: _Path) -> str:
     if ending not in (".json", ".csv", ".nc"):
         raise DpplError(f"cannot write {path}: the name has to end in .json, .csv or .nc")
     if ending == ".nc":
-        netcdf.import_arviz()
+        import_arviz()
     check_writable(path)
     return ending
 
@@ -37,6 +38,8 @@ def save(posterior: Posterior, path: _Path) -> None:
             text = document.dumps(posterior) if ending == ".json" else _as_csv(posterior)
             # Spreadsheets take a file without a byte-order mark for the local code page.
             temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    for note in posterior._sites.notes if ending == ".nc" else ():
+        warn(note)
 
 
 def load(path: _Path) -> Posterior:
