@@ -37,7 +37,7 @@ class Snapshot:
     def _copy(self, value: Any, depth: int) -> Any:
         kind: Any = type(value) if depth <= _DEEPEST else object
         if kind in (list, tuple):
-            return kind([self._of(item, depth) for item in value])
+            return type(value)([self._of(item, depth) for item in value])
         if kind in (dict, Record):
             fields = value if kind is dict else vars(value)
             items = {key: self._of(item, depth) for key, item in fields.items()}
