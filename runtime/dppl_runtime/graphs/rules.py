@@ -12,7 +12,7 @@ from dppl_runtime.graphs.graph import SWITCHES, Graph
 FLAT = {"input", "constant", "floor", "trunc", "detach", "wiener", "load", *SWITCHES}
 FLAT |= {"lt", "le", "eq", "ne", "and", "or", "not"}
 
-_FLATTENING = {"exp", "tanh", "atan", "pow", "scale", "log_ndtr"}
+_FLATTENING = {"exp", "expm1", "erf", "tanh", "atan", "pow", "scale", "log_ndtr"}
 
 
 class NoDerivative(Exception):
@@ -44,6 +44,11 @@ def partial(graph: Graph, number: int, position: int) -> int:
             return add("div", one, add("add", one, add("mul", x, x)))
         case "exp", _:
             return number
+        case "expm1", _:
+            return add("exp", x)
+        case "erf", _:
+            bell = add("exp", add("neg", add("mul", x, x)))
+            return add("mul", graph.constant(2 / math.sqrt(math.pi)), bell)
         case "log1p", _:
             return add("div", one, add("add", one, x))
         case "sqrt", _:

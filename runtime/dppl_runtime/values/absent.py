@@ -19,7 +19,8 @@ class Absent:
             raise DpplError(self.name)
         raise DpplError(
             f"{self.name} is None, but its value is needed; None can stand only for data that are "
-            "just observed, outside `infer`, and that another sequence gives a length, as by `zip`"
+            "just observed, outside `infer`, and that another sequence gives a length, as by "
+            "`zip`; data that may be missing have the type `Option`"
         )
 
     __len__ = __iter__ = __getitem__ = __bool__ = __float__ = __index__ = __neg__ = _refuse

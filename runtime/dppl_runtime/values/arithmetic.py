@@ -47,6 +47,31 @@ def log(x: Any) -> Any:
     return ops.log(select(undefined, instead, x))
 
 
+def log1p(x: Any) -> Any:
+    undefined = x <= -1
+    is_replaced = _is_replaced("`log1p` of a number that is not above -1", undefined)
+    return ops.log1p(select(undefined, 1e-13 - 1 if is_replaced else 0.0, x))
+
+
+def sigmoid(x: Any) -> Any:
+    is_low = x < 0
+    small = ops.exp(select(is_low, x, -x))
+    return ops.div(select(is_low, small, 1.0), 1 + small)
+
+
+def logit(p: Any) -> Any:
+    undefined = (p <= 0) | (p >= 1)
+    is_replaced = _is_replaced("`logit` of a number that is not between 0 and 1", undefined)
+    p = select(undefined, 1e-13 if is_replaced else 0.5, p)
+    return ops.log(ops.div(p, 1 - p))
+
+
+def log_gamma(x: Any) -> Any:
+    undefined = (x <= 0) & (ops.floor(x) == x)
+    instead = 1e-13 if _is_replaced("`logGamma` at a pole", undefined) else 1.0
+    return ops.lgamma(select(undefined, instead, x))
+
+
 def sqrt(x: Any) -> Any:
     if type(x) is float and x > 0:
         return math.sqrt(x)

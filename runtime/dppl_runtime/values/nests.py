@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from types import GenericAlias
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from dppl_runtime.errors import DpplError
 
 Key = tuple[Any, Any]  # a class, and what tells values of that class apart (a length, labels)
+_Held = TypeVar("_Held")
 
 
 class Composite:
@@ -68,8 +70,13 @@ class _VariantType(type):
     def __instancecheck__(cls, value: Any) -> bool:
         kind = type(decided(value))
         if issubclass(kind, LoadedVariant):  # a file knows a constructor only by its name
-            return cls in (Variant, LoadedVariant) or kind.__name__ == cls.__name__
+            return cls._covers(kind.__name__)
         return issubclass(kind, cls)
+
+    def _covers(cls, name: str) -> bool:
+        """Whether it is the constructor of that name, or a type that has one."""
+        below: list[Any] = type.__subclasses__(cls)
+        return cls.__name__ == name or any(kind._covers(name) for kind in below)
 
 
 class Variant(Composite, metaclass=_VariantType):
@@ -98,6 +105,13 @@ class Variant(Composite, metaclass=_VariantType):
 
 class LoadedVariant(Variant):
     """The base of the constructors of a saved posterior."""
+
+
+class Option(Variant, Generic[_Held]):
+    """The base of a module's `Option`, whose first two subclasses are `Some` and `None_`."""
+
+    def __class_getitem__(cls, inside: Any) -> GenericAlias:
+        return GenericAlias(cls, (inside,))
 
 
 class Suffix(Sequence):

@@ -61,6 +61,13 @@ def exponential(x: Tensor) -> Tensor:
     return (_cut(x, x < _UNDERFLOW) if _extremes(x)[0] < -_HUGE else x).exp()
 
 
+def exponential_less_one(x: Tensor) -> Tensor:
+    """torch takes the slope of `expm1` from its result, where a small one is rounded away."""
+    if not carries_derivative(x):
+        return x.expm1()
+    return torch.where(x < -1, exponential(x.clamp(max=0)) - 1, x.clamp(min=-2).expm1())
+
+
 def quotient(a: float | Tensor, b: float | Tensor) -> Tensor:
     if type(b) is float:
         return as_float(a) / b

@@ -28,7 +28,9 @@ def _check_index(sequence: Sequence[Any], index: Any, spare: int = 0) -> None:
             raise DpplError("an index is out of range")
         wrong = plain(index).ravel().tolist() if isinstance(index, Tensor) else [index]
         shown = operator.index(next(at for at in wrong if not 0 <= at < len(sequence) + spare))
-        raise DpplError(f"index {shown} is out of range for a sequence of length {len(sequence)}")
+        size = len(sequence)
+        advice = f"; indices count from 0, so the last is {size - 1}" if shown == size > 0 else ""
+        raise DpplError(f"index {shown} is out of range for a sequence of length {size}{advice}")
 
 
 def get(sequence: Sequence[Any], index: Any) -> Any:

@@ -18,6 +18,10 @@ def exp(x: float) -> float:
     return math.inf if x > 709.782712893384 else math.exp(x)
 
 
+def expm1(x: float) -> float:
+    return math.inf if x > 709.782712893384 else math.expm1(x)
+
+
 def log(x: float) -> float:
     return math.log(x) if x > 0 else -math.inf if x == 0 else math.nan
 
