@@ -14,31 +14,38 @@ from dppl_runtime.calling.sites import log_weight, resample, weight
 from dppl_runtime.context import settings
 from dppl_runtime.diff import diff
 from dppl_runtime.distributions.base import Distribution
+from dppl_runtime.distributions.compound import Mixture, Truncated
 from dppl_runtime.distributions.continuous import (
     Beta,
     Cauchy,
     Chi2,
-    Dirichlet,
     Exponential,
+    Flat,
     Gamma,
     Gaussian,
     HalfCauchy,
     HalfNormal,
+    InverseGamma,
+    Laplace,
     LogNormal,
     Reciprocal,
     StudentT,
     TruncatedGaussian,
     Uniform,
+    Weibull,
 )
 from dppl_runtime.distributions.discrete import (
     Bernoulli,
+    BetaBinomial,
     Binomial,
     Categorical,
     Geometric,
     Multinomial,
+    NegativeBinomial,
     Poisson,
     UniformDiscrete,
 )
+from dppl_runtime.distributions.multivariate import Dirichlet, LKJCholesky, MultivariateGaussian
 from dppl_runtime.distributions.wiener import Wiener
 from dppl_runtime.effects import write as print
 from dppl_runtime.effects import write_line as print_line
@@ -65,23 +72,32 @@ from dppl_runtime.results.queries import (
     weighted_samples,
 )
 from dppl_runtime.results.queries import empirical as Empirical
+from dppl_runtime.scores import log_cdf, log_density, log_survival
 from dppl_runtime.script import run_script
 from dppl_runtime.solvers import public as _solvers
+from dppl_runtime.solvers.matrices import cholesky, linear_solve, matrix_exp
 from dppl_runtime.solvers.public import *
 from dppl_runtime.utest import equal, testing, utest
 from dppl_runtime.values.arithmetic import (
     div,
     log,
+    log1p,
+    log_gamma,
+    logit,
     pdf_beta,
     pdf_gaussian,
     quotient,
     remainder,
+    sigmoid,
     sqrt,
     where,
 )
 from dppl_runtime.values.arithmetic import power as pow
-from dppl_runtime.values.nests import Record, Variant, updated
-from dppl_runtime.values.ops import cos, exp, sin, tan, tanh, to_float
+from dppl_runtime.values.arranging import filtered as filter
+from dppl_runtime.values.arranging import group_by, sort
+from dppl_runtime.values.logarithms import log_sum_exp
+from dppl_runtime.values.nests import Option, Record, Variant, updated
+from dppl_runtime.values.ops import atan, cos, erf, exp, expm1, sin, tan, tanh, to_float
 from dppl_runtime.values.ops import negation as not_
 from dppl_runtime.values.piecewise import absolute as abs
 from dppl_runtime.values.piecewise import ceil, floor
@@ -118,6 +134,7 @@ __all__ = [
     "Annotated",
     "Bernoulli",
     "Beta",
+    "BetaBinomial",
     "Binomial",
     "Categorical",
     "Cauchy",
@@ -129,6 +146,7 @@ __all__ = [
     "DpplWarning",
     "Empirical",
     "Exponential",
+    "Flat",
     "Float",
     "Gamma",
     "Gaussian",
@@ -136,11 +154,18 @@ __all__ = [
     "HalfCauchy",
     "HalfNormal",
     "Importance",
+    "InverseGamma",
+    "LKJCholesky",
+    "Laplace",
     "LightweightMCMC",
     "LogNormal",
+    "Mixture",
     "Multinomial",
+    "MultivariateGaussian",
     "NaiveMCMC",
+    "NegativeBinomial",
     "Number",
+    "Option",
     "Poisson",
     "Posterior",
     "Reciprocal",
@@ -148,29 +173,37 @@ __all__ = [
     "String",
     "StudentT",
     "TraceMCMC",
+    "Truncated",
     "TruncatedGaussian",
     "Uniform",
     "UniformDiscrete",
     "Variant",
+    "Weibull",
     "Wiener",
     "abs",
     "accept_rate",
     "at_once",
+    "atan",
     "ceil",
+    "cholesky",
     "cos",
     "create",
     "diff",
     "div",
     "equal",
+    "erf",
     "error",
     "exp",
     "expectation",
+    "expm1",
+    "filter",
     "float_to_string",
     "floor",
     "foldl",
     "foldr",
     "function",
     "get",
+    "group_by",
     "head",
     "indices",
     "infer",
@@ -180,13 +213,22 @@ __all__ = [
     "iteri",
     "join",
     "lazy",
+    "linear_solve",
     "log",
+    "log1p",
+    "log_cdf",
+    "log_density",
     "log_evidence",
+    "log_gamma",
+    "log_sum_exp",
+    "log_survival",
     "log_weight",
+    "logit",
     "map",
     "map_at_once",
     "map_columns",
     "mapi",
+    "matrix_exp",
     "max",
     "miking",
     "min",
@@ -209,7 +251,9 @@ __all__ = [
     "run_script",
     "set",
     "settings",
+    "sigmoid",
     "sin",
+    "sort",
     "split_at",
     "sqrt",
     "subsequence",

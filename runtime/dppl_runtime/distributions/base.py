@@ -13,11 +13,14 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Size, Tensor
 
+from dppl_runtime.batching.batch import unwrap
+from dppl_runtime.distributions.supports import Interval, Support
 from dppl_runtime.distributions.twins import twin
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
 from dppl_runtime.values.absent import Absent
 from dppl_runtime.values.axes import broadcast
+from dppl_runtime.values.incomplete import Tails
 from dppl_runtime.values.logic import TraceableLogic
 from dppl_runtime.values.nests import Composite, flatten, map_numbers
 from dppl_runtime.values.tensors import as_float, plain
@@ -44,7 +47,7 @@ class Distribution(TorchDistribution, Composite):
     _expanded = _NO_SHAPE
     _rule: ClassVar[str]  # what `_valid` demands, in words
     _valid_by_extremes = False  # whether each parameter just has to be in an interval of its own
-    _not_smooth: ClassVar[str] = ""  # why gradient-based methods cannot move a draw of it
+    _not_smooth = ""  # why gradient-based methods cannot move a draw of it
     _pyro: ClassVar[type | None] = None  # Pyro's class for the same distribution
     _refusal = ""  # why the site that holds this copy has no density
 
@@ -71,6 +74,20 @@ class Distribution(TorchDistribution, Composite):
     _density: Any  # (x, *parameters): the log density inside the support
     _draw: Any  # (rng, size, *parameters), on floats or arrays: NumPy's draw
     _mean: Any  # (*parameters)
+    _tails: Any = None  # (x, *parameters), between the ends: log P(X ≤ x) and log P(X > x)
+
+    def _space(self) -> Support:
+        """The support, as NUTS moves in it."""
+        return Interval(*self._bounds(*self._parameters))
+
+    @property
+    def _is_improper(self) -> bool:
+        """Whether its density has no finite integral, so that `_draw` fails."""
+        return False
+
+    def _log_total(self) -> Any:
+        """The log of the integral of the density. A run that uses `_draw` has this weight."""
+        return 0.0
 
     # For the runtime
 
@@ -89,6 +106,43 @@ class Distribution(TorchDistribution, Composite):
         if inside is False:
             return outside
         return ops.select(inside, self._density(x, *self._parameters), outside)
+
+    def _safe_density(self, x: Any, is_valid: Any = True) -> Any:
+        """`_log_density`, where the NaN slope of an entry outside the support reaches no other."""
+        if not any(map(_is_open, flatten((x, self))[0])):
+            return self._log_density(x)
+        counts = is_valid & self._contains(x)
+
+        def cut_off(number: Any) -> Any:
+            return ops.select(counts, number, number.detach()) if _is_open(number) else number
+
+        return map_numbers(cut_off, self)._log_density(map_numbers(cut_off, x))
+
+    def _log_tails(self, x: Any) -> Tails:
+        """For valid parameters, and any `x`."""
+        if self._tails is None:
+            raise DpplError(f"a `{type(self).__name__}` has no `logCdf` or `logSurvival`")
+        low, high = self._bounds(*self._parameters)
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        if type(x := ops.to_float(x)) is float and math.isinf(x):  # an open end of `Truncated`
+            return (0.0, -math.inf) if x > 0 else (-math.inf, 0.0)
+        is_past_low, harmless = self._splits(x, low, high)
+        is_inside = is_past_low & (x < high)
+        outside = [
+            ops.select(x >= high, at_high, ops.select(x <= low, at_low, math.nan))
+            for at_low, at_high in ((-math.inf, 0.0), (0.0, -math.inf))
+        ]
+        if is_inside is False:
+            return outside[0], outside[1]
+        below, above = self._tails(ops.select(is_inside, x, harmless), *self._parameters)
+        return ops.select(is_inside, below, outside[0]), ops.select(is_inside, above, outside[1])
+
+    def _splits(self, x: Any, low: Any, high: Any) -> tuple[Any, Any]:
+        """Whether some probability may lie at or below `x`, and a point that splits the support."""
+        has_low, has_high = low > -math.inf, high < math.inf
+        above_low = ops.select(has_high, 0.5 * (low + high), low + 1 + 1e-9 * low * low)
+        below_high = ops.select(has_high, high - 1 - 1e-9 * high * high, 0.0)
+        return x > low, ops.detach(ops.select(has_low, above_low, below_high))
 
     def _expectation(self) -> Any:
         if not ops.holds(self._is_valid()):
@@ -235,14 +289,7 @@ class Distribution(TorchDistribution, Composite):
         valid = self._is_valid()
         if valid is False:
             return as_float(-math.inf)
-        counts = valid & self._contains(x)
-
-        def cut_off(number: Any) -> Any:
-            """The NaN slope of an entry that a mask leaves out must not reach the others."""
-            is_open = isinstance(number, Tensor) and number.requires_grad
-            return ops.select(counts, number, number.detach()) if is_open else number
-
-        density = map_numbers(cut_off, self)._log_density(map_numbers(cut_off, x))
+        density = self._safe_density(x, valid)
         return as_float(ops.select(valid & (density == density), density, -math.inf))  # noqa: PLR0124
 
     def _scored(self, value: Any) -> Any:
@@ -253,14 +300,24 @@ class Distribution(TorchDistribution, Composite):
 
 
 def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
-    """A number, or a sequence of them along the last axis, in float64."""
+    """A number, a sequence along the last axis, or a matrix in the last two, in float64."""
     if isinstance(value, Tensor):
         return as_float(value)
     if type(value) in ops.PLAIN or isinstance(value, np.generic | Absent):
         return torch.scalar_tensor(float(value), dtype=torch.float64, device=device)
     if isinstance(value, np.ndarray) or not len(value):
         return torch.tensor(np.asarray(value, float), device=device)
-    return torch.stack(torch.broadcast_tensors(*[as_tensor(x, device) for x in value]), -1)
+    tensors = [as_tensor(x, device) for x in value]
+    return torch.stack(torch.broadcast_tensors(*tensors), -1 if _is_entry(value[0]) else -2)
+
+
+def _is_entry(value: Any) -> bool:
+    """Whether it is a number of a sequence, and not a row of a matrix."""
+    return isinstance(value, Absent) or not isinstance(value, Sequence)
+
+
+def _is_open(number: Any) -> bool:
+    return isinstance(number, Tensor) and number.requires_grad
 
 
 def _extremes(number: Any) -> tuple[float, float]:
@@ -282,14 +339,17 @@ def _has_nan(x: Any) -> Any:
 
 def as_arrays(parameters: Sequence[Any]) -> list[Any]:
     """Parameters for NumPy. A list becomes an array with its entries along the last axis."""
-    return [
-        p
-        if type(p) in ops.PLAIN
-        else plain(p)
-        if isinstance(p, Tensor)
-        else np.stack(np.broadcast_arrays(*map(plain, p)), -1)
-        for p in parameters
-    ]
+    return [p if type(p) in ops.PLAIN else _as_array(p) for p in parameters]
+
+
+def _as_array(value: Any) -> Any:
+    """Distributions stay as they are."""
+    if ops.is_number(value):
+        return plain(unwrap(value))
+    if isinstance(value, Distribution) or isinstance(value[0], Distribution):
+        return value
+    arrays = np.broadcast_arrays(*map(_as_array, value))
+    return np.stack(arrays, -1 if _is_entry(value[0]) else -2)
 
 
 class OverSequences(Distribution):

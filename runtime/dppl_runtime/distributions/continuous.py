@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 import pyro.distributions as dist
 import torch
-from pyro.distributions import constraints
-from torch import Size, Tensor
+from torch import Tensor
 
-from dppl_runtime.distributions.base import Distribution, OverSequences, every, positive
+from dppl_runtime.distributions.base import Distribution, positive
+from dppl_runtime.distributions.supports import Interval
 from dppl_runtime.errors import DpplError
-from dppl_runtime.values.arithmetic import log_beta, x_log_y
+from dppl_runtime.values.arithmetic import ieee_power, log_beta, x_log_y
+from dppl_runtime.values.incomplete import Tails, beta_tails, from_one_tail, from_sizes, gamma_tails
+from dppl_runtime.values.logarithms import log_complement
 from dppl_runtime.values.ops import (
+    atan,
     div,
+    erf,
     exp,
     holds,
     is_finite,
@@ -23,6 +27,7 @@ from dppl_runtime.values.ops import (
     log1p,
     log_ndtr,
     select,
+    sqrt,
 )
 from dppl_runtime.values.piecewise import absolute
 
@@ -71,6 +76,11 @@ class Gaussian(_Continuous):
         z = div(x - mu, math.sqrt(2) * sigma)
         return -(log(sigma) + _LOG_ROOT_TAU) - z * z
 
+    @staticmethod
+    def _tails(x: Any, mu: Any, sigma: Any) -> Tails:
+        z = div(x - mu, sigma)
+        return log_ndtr(z), log_ndtr(-z)
+
 
 class LogNormal(_Continuous):
     _rule = Gaussian._rule
@@ -79,6 +89,7 @@ class LogNormal(_Continuous):
     _bounds = staticmethod(_from_zero)
     _draw = staticmethod(lambda rng, size, mu, sigma: rng.lognormal(mu, sigma, size))
     _mean = staticmethod(lambda mu, sigma: exp(mu + 0.5 * sigma * sigma))
+    _tails = staticmethod(lambda x, mu, sigma: Gaussian._tails(log(x), mu, sigma))
 
     def _contains(self, x: Any) -> Any:
         return positive(x)
@@ -97,6 +108,12 @@ class HalfNormal(_Continuous):
     _mean = staticmethod(lambda sigma: sigma * math.sqrt(2 / math.pi))
     _density = staticmethod(lambda x, sigma: Gaussian._density(x, 0.0, sigma) + math.log(2))
 
+    @staticmethod
+    def _tails(x: Any, sigma: Any) -> Tails:
+        z = div(x, sigma)
+        inner, outer = log(erf(z / math.sqrt(2))), log_ndtr(-z) + math.log(2)
+        return from_one_tail(z < 1, select(z < 1, inner, outer))
+
 
 class Cauchy(_Continuous):
     _rule = "a finite location and a positive scale"
@@ -110,6 +127,13 @@ class Cauchy(_Continuous):
         z = div(x - loc, scale)
         return -log1p(z * z) - log(math.pi * scale)
 
+    @staticmethod
+    def _tails(x: Any, loc: Any, scale: Any) -> Tails:
+        z = div(x - loc, scale)
+        size = select(z < 0, -z, z)
+        far = atan(div(1.0, select(size > 1, size, 1.0)))
+        return from_one_tail(z < 0, log(select(size > 1, far, math.pi / 2 - atan(size)) / math.pi))
+
 
 class HalfCauchy(_Continuous):
     _rule = "a positive scale"
@@ -119,6 +143,11 @@ class HalfCauchy(_Continuous):
     _draw = staticmethod(lambda rng, size, scale: scale * abs(rng.standard_cauchy(size)))
     _mean = staticmethod(lambda scale: math.inf)
     _density = staticmethod(lambda x, scale: Cauchy._density(x, 0.0, scale) + math.log(2))
+
+    @staticmethod
+    def _tails(x: Any, scale: Any) -> Tails:
+        ratio = div(select(x < scale, x, scale), select(x < scale, scale, x))
+        return from_one_tail(x < scale, log(2 / math.pi * atan(ratio)))
 
 
 class StudentT(_Continuous):
@@ -134,6 +163,22 @@ class StudentT(_Continuous):
         constant = log_beta(0.5 * df, 0.5) + 0.5 * log(df) + log(scale)
         return -0.5 * (df + 1) * log1p(div(z * z, df)) - constant
 
+    @staticmethod
+    def _tails(x: Any, df: Any, loc: Any, scale: Any) -> Tails:
+        """By the incomplete beta function, except where `z²` would lose the slope, or overflow."""
+        z = div(x - loc, scale)
+        size = select(z < 0, -z, z)
+        is_central, is_far = size < 1e-4 * select(df < 1, sqrt(df), 1.0), size > 1e100
+        square = select(is_central | is_far, 1.0, size) * select(is_central | is_far, 1.0, size)
+        shares = div(df, df + square), div(square, df + square)
+        both = beta_tails(0.5 * df, 0.5, *shares)[0]
+        peak, near = StudentT._density(0.0, df, 0.0, 1.0), select(is_central, size, 0.0)
+        central = log(0.5 - exp(peak) * near * (1 - div(df + 1, 6 * df) * near * near))
+        far = peak + 0.5 * (df - 1) * log(df) - df * log(select(is_far, size, 1.0))
+        return from_one_tail(
+            z < 0, select(is_central, central, select(is_far, far, both - math.log(2)))
+        )
+
 
 class Gamma(_Continuous):
     _rule = "a positive shape and scale"
@@ -143,6 +188,7 @@ class Gamma(_Continuous):
     _bounds = staticmethod(_from_zero)
     _draw = staticmethod(lambda rng, size, shape, scale: scale * rng.standard_gamma(shape, size))
     _mean = staticmethod(lambda shape, scale: shape * scale)
+    _tails = staticmethod(lambda x, shape, scale: gamma_tails(shape, div(x, scale)))
 
     @staticmethod
     def _density(x: Any, shape: Any, scale: Any) -> Any:
@@ -157,6 +203,7 @@ class Chi2(_Continuous):
     _draw = staticmethod(lambda rng, size, df: rng.chisquare(df, size))
     _mean = staticmethod(lambda df: df)
     _density = staticmethod(lambda x, df: Gamma._density(x, 0.5 * df, 2.0))
+    _tails = staticmethod(lambda x, df: gamma_tails(0.5 * df, 0.5 * x))
 
 
 class Exponential(_Continuous):
@@ -167,6 +214,7 @@ class Exponential(_Continuous):
     _draw = staticmethod(lambda rng, size, rate: rng.standard_exponential(size) / rate)
     _mean = staticmethod(lambda rate: div(1.0, rate))
     _density = staticmethod(lambda x, rate: log(rate) - rate * x)
+    _tails = staticmethod(lambda x, rate: (log_complement(-rate * x), -rate * x))
 
 
 class Beta(_Continuous):
@@ -176,6 +224,7 @@ class Beta(_Continuous):
     _bounds = staticmethod(lambda a, b: (0.0, 1.0))
     _draw = staticmethod(lambda rng, size, a, b: rng.beta(a, b, size))
     _mean = staticmethod(lambda a, b: div(a, a + b))
+    _tails = staticmethod(lambda x, a, b: beta_tails(a, b, x, 1 - x))
 
     @staticmethod
     def _density(x: Any, a: Any, b: Any) -> Any:
@@ -191,6 +240,7 @@ class Uniform(_Continuous):
     _draw = staticmethod(lambda rng, size, a, b: a + (b - a) * rng.random(size))
     _mean = staticmethod(lambda a, b: 0.5 * (a + b))
     _density = staticmethod(lambda x, a, b: -log(b - a))
+    _tails = staticmethod(lambda x, a, b: from_sizes(x - a, b - x))
 
 
 class Reciprocal(_Continuous):
@@ -201,6 +251,7 @@ class Reciprocal(_Continuous):
     _draw = staticmethod(lambda rng, size, a, b: a * (b / a) ** rng.random(size))
     _mean = staticmethod(lambda a, b: div(b - a, log(div(b, a))))
     _density = staticmethod(lambda x, a, b: -log(x) - log(log(div(b, a))))
+    _tails = staticmethod(lambda x, a, b: from_sizes(log1p(div(x - a, a)), log1p(div(b - x, x))))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         a, b = self._tensors(sample_shape)
@@ -231,6 +282,14 @@ class TruncatedGaussian(_Continuous):
     def _density(x: Any, mu: Any, sigma: Any, low: Any, high: Any) -> Any:
         a, b, _ = _lower_tail(mu, sigma, low, high)
         return Gaussian._density(x, mu, sigma) - _log_mass(a, b)
+
+    @staticmethod
+    def _tails(x: Any, mu: Any, sigma: Any, low: Any, high: Any) -> Tails:
+        below, above, whole = (
+            _log_mass(*_lower_tail(mu, sigma, *ends)[:2])
+            for ends in ((low, x), (x, high), (low, high))
+        )
+        return from_one_tail(below < above, select(below < above, below, above) - whole)
 
     @staticmethod
     def _mean(mu: Any, sigma: Any, low: Any, high: Any) -> Any:
@@ -268,33 +327,95 @@ class TruncatedGaussian(_Continuous):
         return self._quantile(torch.rand_like(parameters[0]), *parameters)
 
 
-class Dirichlet(OverSequences):
-    _rule = "positive concentrations, at least one"
-    _pyro = dist.Dirichlet
-    has_rsample = True
-    support = constraints.simplex
-    _valid = staticmethod(lambda alphas: every(map(positive, alphas)) & (len(alphas) > 0))
-    _mean = staticmethod(lambda alphas: [div(alpha, sum(alphas)) for alpha in alphas])
-
-    def _contains(self, xs: Any) -> Any:
-        if len(xs) != len(self._parameters[0]):
-            return False
-        return every(x >= 0 for x in xs) & (absolute(sum(xs) - 1) <= 1e-6)
+class Laplace(_Continuous):
+    _rule = Cauchy._rule
+    _pyro = dist.Laplace
+    _valid = staticmethod(_location_scale)
+    _draw = staticmethod(lambda rng, size, loc, scale: rng.laplace(loc, scale, size))
+    _mean = staticmethod(lambda loc, scale: loc)
 
     @staticmethod
-    def _density(xs: Any, alphas: Any) -> Any:
-        terms = [x_log_y(alpha - 1, x) - lgamma(alpha) for x, alpha in zip(xs, alphas)]
-        return sum(terms) + lgamma(sum(alphas))
+    def _density(x: Any, loc: Any, scale: Any) -> Any:
+        return -div(absolute(x - loc), scale) - log(2 * scale)
 
     @staticmethod
-    def _draw(rng: np.random.Generator, size: Any, alphas: np.ndarray) -> np.ndarray:
-        # In logarithms, because the gamma draws of small concentrations underflow.
-        shape = np.broadcast_shapes(size or (), alphas.shape[:-1]) + alphas.shape[-1:]
-        logs = np.log(rng.standard_gamma(alphas + 1, shape)) - rng.exponential(size=shape) / alphas
-        draws = np.exp(logs - logs.max(-1, keepdims=True))
-        return draws / draws.sum(-1, keepdims=True)
+    def _tails(x: Any, loc: Any, scale: Any) -> Tails:
+        z = div(x - loc, scale)
+        return from_one_tail(z < 0, select(z < 0, z, -z) - math.log(2))
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        shape = Size([*self._shape_to_draw(sample_shape), *self.event_shape])
-        alphas = self._encode(self._parameters[0]).expand(shape)
-        return dist.Dirichlet(alphas, validate_args=False).rsample()
+
+class Weibull(_Continuous):
+    _rule = Gamma._rule
+    _pyro = dist.Weibull
+    _pyro_arguments = staticmethod(lambda shape, scale: (scale, shape))
+    _valid = staticmethod(Gamma._valid)
+    _bounds = staticmethod(_from_zero)
+    _draw = staticmethod(lambda rng, size, shape, scale: scale * rng.weibull(shape, size))
+    _mean = staticmethod(lambda shape, scale: scale * exp(lgamma(1 + div(1.0, shape))))
+
+    @staticmethod
+    def _density(x: Any, shape: Any, scale: Any) -> Any:
+        z = div(x, scale)
+        return log(div(shape, scale)) + x_log_y(shape - 1, z) - ieee_power(z, shape)
+
+    @staticmethod
+    def _tails(x: Any, shape: Any, scale: Any) -> Tails:
+        log_hazard = shape * log(div(x, scale))
+        is_tiny = log_hazard < -40  # then the probability is the hazard, which may underflow
+        below = log_complement(-exp(select(is_tiny, 0.0, log_hazard)))
+        return select(is_tiny, log_hazard, below), -exp(log_hazard)
+
+
+class InverseGamma(_Continuous):
+    _rule = Gamma._rule
+    _pyro = dist.InverseGamma
+    _valid = staticmethod(Gamma._valid)
+    _bounds = staticmethod(_from_zero)
+    _contains = LogNormal._contains
+    _tails = staticmethod(lambda x, shape, scale: gamma_tails(shape, div(scale, x))[::-1])
+
+    @staticmethod
+    def _density(x: Any, shape: Any, scale: Any) -> Any:
+        return shape * log(scale) - lgamma(shape) - (shape + 1) * log(x) - div(scale, x)
+
+    @staticmethod
+    def _draw(rng: np.random.Generator, size: Any, shape: Any, scale: Any) -> Any:
+        return scale / np.maximum(rng.standard_gamma(shape, size), 1e-300)
+
+    @staticmethod
+    def _mean(shape: Any, scale: Any) -> Any:
+        return select(shape > 1, div(scale, shape - 1), math.inf)
+
+
+class Flat(Distribution):
+    """Density 1 between its ends, which need not integrate to 1, or at all."""
+
+    _rule = "a first end below the second"
+    _valid = staticmethod(lambda low, high: low < high)
+    _bounds = staticmethod(lambda low, high: (low, high))
+    _density = staticmethod(lambda x, low, high: 0.0)
+
+    @property
+    def _is_improper(self) -> bool:
+        space = Interval(*self._parameters)
+        return space.low is None or space.high is None
+
+    def _log_total(self) -> Any:
+        low, high = self._parameters
+        return log(high - low)
+
+    def _draw_density(self, draw: Any) -> Any:
+        return self._log_density(draw) - self._log_total()
+
+    @staticmethod
+    def _draw(rng: np.random.Generator, size: Any, low: Any, high: Any) -> Any:
+        if not np.isfinite(high - low).all():
+            raise DpplError(
+                "nothing can be drawn from a `Flat` with an infinite end; use `NUTS` or `MAP`, "
+                "or a proper prior"
+            )
+        return Uniform._draw(rng, size, low, high)
+
+    @staticmethod
+    def _mean(low: Any, high: Any) -> Any:
+        return 0.5 * (low + high) if holds(is_finite(high - low)) else _no_mean()

@@ -9,11 +9,20 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from dppl_runtime.distributions.base import Distribution, OverSequences, every, probability
+from dppl_runtime.distributions.base import (
+    Distribution,
+    OverSequences,
+    every,
+    positive,
+    probability,
+)
 from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import x_log_y
 from dppl_runtime.values.axes import as_number, tensor_on
-from dppl_runtime.values.ops import div, lgamma, log, select
+from dppl_runtime.values.incomplete import Tails, beta_tails, from_one_tail, from_sizes, gamma_tails
+from dppl_runtime.values.logarithms import log_complement, log_rising, log_sum_exp
+from dppl_runtime.values.ops import div, lgamma, log, log1p, select
+from dppl_runtime.values.repetition import repeat
 from dppl_runtime.values.tensors import plain
 
 _DISCRETE = "is discrete"
@@ -32,8 +41,25 @@ def _normalised(ps: np.ndarray) -> np.ndarray:
     return ps / ps.sum(-1, keepdims=True)
 
 
+def _unless_certain(is_below: Any, is_above: Any, tails: Tails) -> Tails:
+    """The tails, except where a parameter at the end of its range puts all mass on one side."""
+    below, above = tails
+    return (
+        select(is_below, 0.0, select(is_above, -math.inf, below)),
+        select(is_below, -math.inf, select(is_above, 0.0, above)),
+    )
+
+
+def _from_masses(below: Any, above: Any) -> Tails:
+    sizes = (select(mass > 0, mass, 1.0) for mass in (below, above))
+    return _unless_certain(above <= 0, below <= 0, from_sizes(*sizes))
+
+
 class _OverIntegers(Distribution):
     _not_smooth = _DISCRETE
+
+    def _splits(self, k: Any, low: Any, high: Any) -> tuple[Any, Any]:
+        return k >= low, ops.to_float(low)
 
     def _contains(self, k: Any) -> Any:
         inside = super()._contains(k)
@@ -73,6 +99,10 @@ class Bernoulli(Distribution):
             return select((x == 0) | (x == 1), log(select(x == 1, p, 1 - p)), -math.inf)
         return log(select(x, p, 1 - p))
 
+    def _log_tails(self, x: Any) -> Tails:
+        p = self._parameters[0]
+        return _unless_certain(x != 0, False, _from_masses(1 - p, p))
+
     def _decode(self, value: Any) -> Any:
         return as_number(tensor_on(None, value) != 0)
 
@@ -93,6 +123,41 @@ class Binomial(_OverIntegers):
         ways = lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1)
         return ways + x_log_y(k, p) + x_log_y(n - k, 1 - p)
 
+    @staticmethod
+    def _tails(k: Any, n: Any, p: Any) -> Tails:
+        inside = select((p > 0) & (p < 1), p, 0.5)
+        rest = select(k < n, n - k, 1.0)
+        return _unless_certain(p == 0, p == 1, beta_tails(rest, k + 1, 1 - inside, inside))
+
+
+class BetaBinomial(_OverIntegers):
+    _pyro = dist.BetaBinomial
+    _pyro_arguments = staticmethod(lambda n, a, b: (a, b, n))
+    _rule = "a count from 0, and two positive shapes"
+    _valid = staticmethod(lambda n, a, b: (n >= 0) & (n < 2**62) & positive(a) & positive(b))
+    _bounds = staticmethod(lambda n, a, b: (0, n))
+    _draw = staticmethod(lambda rng, size, n, a, b: rng.binomial(n, rng.beta(a, b, size), size))
+    _mean = staticmethod(lambda n, a, b: ops.to_float(n) * div(a, a + b))
+
+    @staticmethod
+    def _density(k: Any, n: Any, a: Any, b: Any) -> Any:
+        ways = lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1)
+        return ways + log_rising(a, k) + log_rising(b, n - k) - log_rising(a + b, n)
+
+    @classmethod
+    def _tails(cls, k: Any, n: Any, a: Any, b: Any) -> Tails:
+        """There is no shorter way than to add up the masses."""
+
+        def one_count(numbers: list[Any]) -> tuple[Any, list[Any]]:
+            count, below, above = numbers
+            is_below, mass = count <= k, cls._density(select(count < n, count, n), n, a, b)
+            total = log_sum_exp([select(is_below, below, above), mass])
+            tails = select(is_below, total, below), select(is_below, above, total)
+            return count < n, [count + 1, *tails]
+
+        _, below, above = repeat(one_count, [0.0, -math.inf, -math.inf])
+        return from_one_tail(below < above, select(below < above, below, above))
+
 
 class Poisson(_OverIntegers):
     _pyro = dist.Poisson
@@ -104,6 +169,38 @@ class Poisson(_OverIntegers):
     _mean = staticmethod(lambda rate: rate)
     _density = staticmethod(lambda k, rate: x_log_y(k, rate) - rate - lgamma(k + 1))
 
+    @staticmethod
+    def _tails(k: Any, rate: Any) -> Tails:
+        above, below = gamma_tails(k + 1, select(rate > 0, rate, 1.0))
+        return _unless_certain(rate == 0, False, (below, above))
+
+
+class NegativeBinomial(_OverIntegers):
+    """A Poisson count whose rate has a gamma distribution, of which the dispersion is the shape."""
+
+    _pyro = dist.NegativeBinomial
+    _pyro_arguments = staticmethod(lambda mean, shape: (shape, None, mean.log() - shape.log()))
+    _rule = "a mean from 0 to 1e18, and a positive dispersion"
+    _valid_by_extremes = True
+    _valid = staticmethod(lambda mean, shape: Poisson._valid(mean) & positive(shape))
+    _bounds = staticmethod(lambda mean, shape: (0, None))
+    _mean = staticmethod(lambda mean, shape: mean)
+
+    @staticmethod
+    def _density(k: Any, mean: Any, shape: Any) -> Any:
+        ways = log_rising(shape, k) - lgamma(k + 1)
+        return ways + x_log_y(k, div(mean, mean + shape)) - shape * log1p(div(mean, shape))
+
+    @staticmethod
+    def _draw(rng: np.random.Generator, size: Any, mean: Any, shape: Any) -> Any:
+        return rng.poisson(np.minimum(rng.standard_gamma(shape, size) / shape * mean, 1e18), size)
+
+    @staticmethod
+    def _tails(k: Any, mean: Any, shape: Any) -> Tails:
+        size = select(mean > 0, mean, 1.0)
+        tails = beta_tails(shape, k + 1, div(shape, size + shape), div(size, size + shape))
+        return _unless_certain(mean == 0, False, tails)
+
 
 class Geometric(_OverIntegers):
     _pyro = dist.Geometric
@@ -114,6 +211,11 @@ class Geometric(_OverIntegers):
     _mean = staticmethod(lambda p: div(1 - p, p))
     _density = staticmethod(lambda k, p: k * ops.log1p(-select(k == 0, 0.0, p)) + log(p))
 
+    @staticmethod
+    def _tails(k: Any, p: Any) -> Tails:
+        above = (k + 1) * log1p(-select(p < 1, p, 0.5))
+        return _unless_certain(p == 1, False, (log_complement(above), above))
+
 
 class UniformDiscrete(_OverIntegers):
     _rule = "a first end that is not above the second"
@@ -121,6 +223,7 @@ class UniformDiscrete(_OverIntegers):
     _bounds = staticmethod(lambda a, b: (a, b))
     _mean = staticmethod(lambda a, b: 0.5 * ops.to_float(a + b))
     _density = staticmethod(lambda k, a, b: -log(b - a + 1))
+    _tails = staticmethod(lambda k, a, b: _from_masses(k - a + 1, b - k))
 
     @staticmethod
     def _draw(rng: np.random.Generator, size: Any, a: Any, b: Any) -> Any:
@@ -139,6 +242,11 @@ class Categorical(_OverIntegers):
     def _density(self, k: Any, ps: Any) -> Any:
         index = ops.to_int(select(self._contains(k), k, 0))
         return log(div(ops.pick(index, list(ps)), sum(ps)))
+
+    @staticmethod
+    def _tails(k: Any, ps: Any) -> Tails:
+        below = sum(select(at <= k, p, 0.0) for at, p in enumerate(ps))
+        return _from_masses(below, sum(select(at > k, p, 0.0) for at, p in enumerate(ps)))
 
     @staticmethod
     def _draw(rng: np.random.Generator, size: Any, ps: np.ndarray) -> Any:

@@ -1,0 +1,243 @@
+"""Distributions that are made of others."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.distributions import constraints
+from torch import Size
+
+from dppl_runtime.distributions.base import Distribution, as_arrays, every
+from dppl_runtime.distributions.discrete import Categorical
+from dppl_runtime.distributions.supports import Interval, Support, Vectors
+from dppl_runtime.errors import DpplError
+from dppl_runtime.values import ops
+from dppl_runtime.values.incomplete import Tails, from_one_tail
+from dppl_runtime.values.logarithms import log_difference, log_weighted_sum
+from dppl_runtime.values.nests import decided, map_numbers
+from dppl_runtime.values.ops import div, log, select
+from dppl_runtime.values.tensors import as_float, plain
+
+_ATTEMPTS = 12  # to hit the range by chance, before the distribution function is inverted
+_NODES = np.arange(-4.0, 4.0, 1 / 32)  # of the tanh-sinh rule that gives a mean
+
+
+def _draw_of(distribution: Distribution, rng: np.random.Generator, size: Any) -> Any:
+    return distribution._draw(rng, size, *as_arrays(distribution._parameters))
+
+
+def _ends(distribution: Distribution) -> tuple[Any, Any]:
+    low, high = distribution._bounds(*distribution._parameters)
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
+def _outermost(ends: list[Any], sign: int) -> Any:
+    """An infinite end stays a plain number, which tells NUTS that there is none."""
+    result = ends[0]
+    for end in ends:
+        if type(end) is float and sign * end == math.inf:
+            return end
+        is_void = type(result) is float and sign * result == -math.inf
+        result = end if is_void else select(sign * end > sign * result, end, result)
+    return result
+
+
+def _log_between(left: Tails, right: Tails) -> Any:
+    """The probability between two points, from the tails that are small there."""
+    is_low = right[0] < left[1]
+    return log_difference(select(is_low, right[0], left[1]), select(is_low, left[0], right[1]))
+
+
+class Truncated(Distribution):
+    _rule = "a valid distribution, and a range in which that has some probability"
+
+    def __init__(self, inner: Any, low: Any, high: Any) -> None:
+        super().__init__(inner := decided(inner), low, high)
+
+    def _log_mass(self) -> Any:
+        inner, low, high = self._parameters
+        return _log_between(inner._log_tails(low), inner._log_tails(high))
+
+    def _is_valid(self) -> Any:
+        inner, low, high = self._parameters
+        is_valid = inner._is_valid() & (low < high)
+        return is_valid if is_valid is False else is_valid & (self._log_mass() > -math.inf)
+
+    @staticmethod
+    def _bounds(inner: Distribution, low: Any, high: Any) -> tuple[Any, Any]:
+        own = _ends(inner)
+        return _outermost([low, own[0]], 1), _outermost([high, own[1]], -1)
+
+    def _density(self, x: Any, inner: Distribution, low: Any, high: Any) -> Any:
+        return inner._safe_density(x) - self._log_mass()
+
+    def _tails(self, x: Any, inner: Distribution, low: Any, high: Any) -> Tails:
+        left, here, right = map(inner._log_tails, (low, x, high))
+        mass = _log_between(left, right)
+        return _log_between(left, here) - mass, _log_between(here, right) - mass
+
+    def _draw(self, rng: np.random.Generator, size: Any, inner: Any, low: Any, high: Any) -> Any:
+        draws, is_found = np.zeros(size or ()), np.zeros(size or (), bool)
+        for _ in range(_ATTEMPTS):
+            draws = np.where(is_found, draws, _draw_of(inner, rng, size))
+            if (is_found := (draws >= low) & (draws <= high)).all():
+                return draws
+        share = 1 - rng.random(np.count_nonzero(~is_found))
+
+        def of_the_rest(number: Any) -> Any:
+            values = np.broadcast_to(plain(number), draws.shape)[~is_found]
+            return values.item() if size is None else torch.tensor(values)
+
+        rest = map_numbers(of_the_rest, Truncated(inner, low, high))
+        draws[~is_found] = rest._quantiles(share.item() if size is None else share, 1 - share)
+        return draws
+
+    def _quantiles(self, below: Any, above: Any) -> np.ndarray:
+        """By halving the range of the floats' bit patterns, which takes 64 steps at any scale."""
+
+        def flipped(bits: np.ndarray) -> np.ndarray:
+            return np.where(bits < 0, -(bits & np.int64(2**63 - 1)), bits)
+
+        def number(place: np.ndarray) -> np.ndarray:
+            return np.copysign(np.asarray(abs(place)).view(float), place)
+
+        inner, low, high = self._parameters
+        left, right = inner._log_tails(low), inner._log_tails(high)
+        is_lower, mass = plain(right[0] < left[1]), plain(_log_between(left, right))
+        with np.errstate(divide="ignore"):
+            wanted = np.where(
+                is_lower,
+                np.logaddexp(plain(left[0]), mass + np.log(below)),
+                np.logaddexp(plain(right[1]), mass + np.log(above)),
+            )
+        ends = self._bounds(inner, low, high)
+        first, last = (flipped(np.array(plain(end), float).view(np.int64)) for end in ends)
+        for _ in range(64):
+            middle = (first >> 1) + (last >> 1) + (first & last & 1)
+            x = number(middle)
+            tails = inner._log_tails(torch.tensor(x) if np.ndim(x) else float(x))
+            is_past = np.where(is_lower, plain(tails[0]) >= wanted, plain(tails[1]) <= wanted)
+            first, last = np.where(is_past, first, middle), np.where(is_past, middle, last)
+        return number(last)
+
+    def _mean(self, inner: Distribution, low: Any, high: Any) -> Any:
+        """The integral of the quantile function, whose ends the tanh-sinh rule takes in stride."""
+        is_bounded = every(map(ops.is_finite, self._bounds(inner, low, high)))
+        if not ops.holds(is_bounded) and not ops.holds(ops.is_finite(inner._expectation())):
+            return math.inf
+        fixed = map_numbers(_as_plain, self)
+        stretched = math.pi * np.sinh(_NODES)
+        below, above = 1 / (1 + np.exp(-stretched)), 1 / (1 + np.exp(stretched))
+        weights = np.cosh(_NODES) * below * above
+        return float(fixed._quantiles(below, above) @ weights / weights.sum())
+
+
+def _as_plain(number: Any) -> float:
+    if isinstance(number, torch.Tensor) and (number.requires_grad or number.dim()):
+        raise DpplError("the mean of a `Truncated` cannot follow a gradient or a batch of tensors")
+    return float(number)
+
+
+class Mixture(Distribution):
+    """Which component a draw comes from is summed out, so it is as smooth as they are."""
+
+    _rule = "a weight for each of its valid distributions, none negative, and not all 0"
+
+    def __init__(self, weights: Any, components: Any) -> None:
+        components = [decided(component) for component in components]
+        super().__init__(weights, components)
+        for component in components:
+            if not getattr(component, "_parameters", None):
+                name = type(component).__name__
+                raise DpplError(f"a `{name}` has no density to mix; draw a `Categorical` index")
+        self._first = components[0] if components else Categorical([])
+        self._not_smooth = self._first._not_smooth
+
+    def _is_valid(self) -> Any:
+        weights, components = self._parameters
+        fits = len(weights) == len(components)
+        is_valid = fits and Categorical(weights)._is_valid()
+        return is_valid & every(component._is_valid() for component in components)
+
+    @staticmethod
+    def _bounds(weights: Any, components: list[Distribution]) -> tuple[Any, Any]:
+        lows, highs = zip(*map(_ends, components))
+        return _outermost(list(lows), -1), _outermost(list(highs), 1)
+
+    def _mixed(self, terms: list[Any]) -> Any:
+        weights = self._parameters[0]
+        terms = [select(weight > 0, term, -math.inf) for weight, term in zip(weights, terms)]
+        return log_weighted_sum(weights, terms) - log(sum(weights))
+
+    def _contains(self, x: Any) -> Any:
+        return True  # each component has a support of its own
+
+    def _density(self, x: Any, weights: Any, components: list[Distribution]) -> Any:
+        return self._mixed([component._safe_density(x) for component in components])
+
+    def _log_tails(self, x: Any) -> Tails:
+        tails = [component._log_tails(x) for component in self._parameters[1]]
+        below, above = (self._mixed(list(side)) for side in zip(*tails))
+        return from_one_tail(below < above, select(below < above, below, above))
+
+    def _mean(self, weights: Any, components: list[Distribution]) -> Any:
+        def weighted(*means: Any) -> Any:
+            shares = [select(w > 0, w * ops.to_float(mean), 0.0) for w, mean in zip(weights, means)]
+            return div(sum(shares), sum(weights))
+
+        return map_numbers(weighted, *[component._expectation() for component in components])
+
+    def _draw(self, rng: np.random.Generator, size: Any, weights: Any, components: Any) -> Any:
+        chosen = Categorical._draw(rng, size, weights)
+        if not size:
+            return _draw_of(components[int(chosen)], rng, size)
+        draws = np.stack([_draw_of(component, rng, size) for component in components])
+        index = chosen.reshape(1, *size, *[1] * (draws.ndim - 1 - len(size)))
+        return np.take_along_axis(draws, index, 0)[0]
+
+    def _space(self) -> Support:
+        spaces = [component._space() for component in self._parameters[1]]
+        if isinstance(spaces[0], Interval):
+            return super()._space()
+        return (
+            spaces[0]
+            if spaces.count(spaces[0]) == len(spaces)
+            else Vectors(len(self._first._parameters[-1]))
+        )
+
+    @property
+    def _is_improper(self) -> bool:
+        return any(component._is_improper for component in self._parameters[1])
+
+    # Its values are those of its components
+
+    def _from_draw(self, draw: Any) -> Any:
+        return self._first._from_draw(draw)
+
+    def _encode(self, value: Any) -> Any:
+        return self._first._encode(value)
+
+    def _decode(self, value: Any) -> Any:
+        return self._first._decode(value)
+
+    def _scored(self, value: Any) -> Any:
+        return self._first._scored(value)
+
+    def sample(self, sample_shape: Any = ()) -> Any:
+        draws = super().sample(sample_shape)
+        return draws.reshape(Size(sample_shape) + self.batch_shape + self.event_shape)
+
+    @property
+    def event_shape(self) -> Size:
+        return self._first.event_shape
+
+    @property
+    def support(self) -> Any:
+        if isinstance(self._space(), Vectors):
+            return constraints.real_vector
+        if self.event_shape or self._first.support is constraints.boolean:
+            return self._first.support
+        if self._not_smooth:
+            return constraints.integer_interval(*map(as_float, self._bounds(*self._parameters)))
+        return super().support

@@ -1,0 +1,34 @@
+"""`logDensity`, `logCdf` and `logSurvival`. An invalid parameter fails as it does in `observe`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from dppl_runtime.context import context
+from dppl_runtime.distributions.base import Distribution, as_tensor
+from dppl_runtime.solvers.hazards import required
+from dppl_runtime.values.nests import decided
+from dppl_runtime.values.ops import select
+
+
+def log_density(distribution: Any, x: Any) -> Any:
+    if not isinstance(decided(distribution), Distribution):  # a caller's, of Pyro's own classes
+        return distribution.log_prob(as_tensor(x))
+    return _checked(distribution, lambda valid: valid._safe_density(x))
+
+
+def log_cdf(distribution: Any, x: Any) -> Any:
+    return _checked(distribution, lambda valid: valid._log_tails(x)[0])
+
+
+def log_survival(distribution: Any, x: Any) -> Any:
+    return _checked(distribution, lambda valid: valid._log_tails(x)[1])
+
+
+def _checked(distribution: Any, score: Callable[[Distribution], Any]) -> Any:
+    distribution = decided(distribution)
+    is_valid = distribution._is_valid()
+    if context.in_pyro and not context.run and not context.trace:  # as a site there does
+        return select(is_valid, -math.inf if is_valid is False else score(distribution), -math.inf)
+    (unit,) = required(is_valid, distribution._complaint(), [1.0])
+    return unit * score(distribution)
