@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -98,7 +99,13 @@ def call_from_python(
         len(arguments) == len(names) + 1 and isinstance(arguments[-1], tuple) and not arguments[-1]
     ):
         arguments = arguments[:-1]  # the last `()` of the source, which need not be given
+    if 0 < len(arguments) < len(names):  # unlike a closure, this can be pickled
+        return partial(_with_the_rest, wrapper, is_random, arguments)
     return enter(wrapper, wanted, annotations.get("return", Any), arguments, is_random)
+
+
+def _with_the_rest(wrapper: Any, is_random: bool, first: tuple[Any, ...], *rest: Any) -> Any:
+    return call_from_python(wrapper, is_random, first + rest, {})
 
 
 def enter(
