@@ -1,5 +1,6 @@
 """The type hints of generated functions, and the conversions that they direct."""
 
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values.absent import Absent
 from dppl_runtime.values.columns import Rows
-from dppl_runtime.values.nests import Record, Suffix, Undecided, Variant, assemble, parts
+from dppl_runtime.values.nests import Option, Record, Suffix, Undecided, Variant, assemble, parts
 from dppl_runtime.values.ops import PLAIN, Lifted
 from dppl_runtime.values.tensors import as_float, carries_derivative, plain
 from dppl_runtime.values.text import text
@@ -58,11 +59,30 @@ def is_function(hint: Any) -> bool:
     return get_origin(hint) is Callable
 
 
+def is_option(hint: Any) -> bool:
+    return isinstance(origin := get_origin(hint), type) and issubclass(origin, Option)
+
+
+def optional(hint: Any, value: Any) -> Any:
+    """A value of an `Option` type, by its module's own classes. None is the missing one."""
+    some, none, *_ = get_origin(hint).__subclasses__()
+    return none() if value is None else some(value)
+
+
+def if_missing(hint: Any) -> str:
+    """What to say of a missing value, where the type allows none."""
+    type = "Float" if hint is Any else describe(hint)
+    return f"if that is meant, give it the type `Option {type}`, and use `observeSome`"
+
+
 def describe(hint: Any) -> str:
     """The hint as a type of the language."""
     origin, inside = get_origin(hint), get_args(hint)
     if isinstance(hint, RecordHint):
         return "{" + ", ".join(f"{k} : {describe(v)}" for k, v in hint.fields.items()) + "}"
+    if is_option(hint):
+        held = describe(inside[0])
+        return f"Option ({held})" if is_option(inside[0]) else f"Option {held}"
     if origin is list:
         return f"[{describe(inside[0])}]"
     if origin is tuple:
@@ -73,8 +93,14 @@ def describe(hint: Any) -> str:
 
 def accept(value: Any, hint: Any, name: str) -> Any:
     """A caller's value as a value of the language."""
-    if type(value) is float and hint is Float or isinstance(value, Lifted | Undecided | Absent):
+    if type(value) is float and hint is Float or isinstance(value, Undecided | Absent):
         return value
+    if is_option(hint):
+        return _accept_option(value, hint, name)
+    if isinstance(value, Lifted):
+        return value
+    if hasattr(value, "columns") and hasattr(value, "isna"):
+        value = _from_frame(value, hint, name)
     if isinstance(value, np.generic):
         value = value.item()
     if value is None and hint is not Any and not is_function(hint):
@@ -96,8 +122,66 @@ def accept(value: Any, hint: Any, name: str) -> Any:
     return _accept_anything(value, name)
 
 
+def _is_missing(value: Any) -> bool:
+    """None, NaN, or one of pandas' own marks."""
+    if isinstance(value, Tensor | np.ndarray | np.floating | float):
+        numbers = plain(value)
+        return numbers.dtype.kind == "f" and numbers.size == 1 and bool(np.isnan(numbers))
+    return value is None or type(value).__name__ in ("NAType", "NaTType")
+
+
+def _accept_option(value: Any, hint: Any, name: str) -> Any:
+    if isinstance(value, Option):  # perhaps of another module
+        constructors: list[type] = type(value).__mro__[1].__subclasses__()[:2]
+        if type(value) not in constructors:
+            return _accept_anything(value, name)
+        value = value.value if type(value) is constructors[0] else None
+    elif isinstance(value, get_origin(hint)):  # from a file
+        return value
+    elif _is_missing(value):
+        value = None
+    return optional(hint, None if value is None else accept(value, get_args(hint)[0], name))
+
+
+def _from_frame(frame: Any, hint: Any, name: str) -> Any:
+    """A data frame of pandas as a record for each row, or as one record of columns."""
+    is_by_rows = get_origin(hint) is list
+    wanted = get_args(hint)[0] if is_by_rows else hint
+    if not isinstance(wanted, RecordHint) or any(map(str.isdigit, wanted.fields)):
+        return frame
+    columns = {}
+    for label, part in wanted.fields.items():
+        heading = _heading(list(frame.columns), label, name)
+        is_missing = frame[heading].isna().tolist()
+        cell = part if is_by_rows or get_origin(part) is not list else get_args(part)[0]
+        if any(is_missing) and not is_option(cell):
+            row = frame.index[is_missing.index(True)]
+            raise DpplError(f"`{heading}` of {name} is missing in row {row}; {if_missing(cell)}")
+        columns[label] = [
+            None if gone else x for x, gone in zip(frame[heading].tolist(), is_missing)
+        ]
+    return [dict(zip(columns, row)) for row in zip(*columns.values())] if is_by_rows else columns
+
+
+def _heading(headings: list[Any], label: str, name: str) -> Any:
+    """As in a file, an exact match wins; otherwise case, spaces and underscores do not count."""
+
+    def folded(word: Any) -> str:
+        return re.sub(r"[\s_-]", "", str(word)).casefold()
+
+    found = [h for h in headings if h == label] or [
+        h for h in headings if folded(h) == folded(label)
+    ]
+    if len(found) != 1:
+        listed = ", ".join(f"`{heading}`" for heading in (found or headings)[:12])
+        raise DpplError(f"{name} needs one column for `{label}`, but has {listed}")
+    return found[0]
+
+
 def _absent(hint: Any, name: str) -> Any:
     origin, inside = get_origin(hint), get_args(hint)
+    if is_option(hint):
+        return optional(hint, _absent(inside[0], name))
     if isinstance(hint, RecordHint):
         return Record(**{label: _absent(part, name) for label, part in hint.fields.items()})
     if origin is tuple:
@@ -118,7 +202,9 @@ def _wrong(value: Any, hint: Any, name: str) -> DpplError:
         found = f"a {type(value).__name__} of {len(value)}"
     else:
         found = repr(value)[:60]
-    return DpplError(f"{name} has to be {describe(hint)}, but is {found}")
+    is_a_gap = _is_missing(value) and hint in (Float, Number, int, bool, str)
+    advice = f"; {if_missing(hint)}" if is_a_gap else ""
+    return DpplError(f"{name} has to be {describe(hint)}, but is {found}{advice}")
 
 
 def _accept_number(value: Any, hint: Any, name: str) -> Any:

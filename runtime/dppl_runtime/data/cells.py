@@ -1,23 +1,29 @@
 """One value from its text, be that a table's cell, a scalar of JSON, or a flag."""
 
 import math
-from typing import Any
+from typing import Any, get_args
 
-from dppl_runtime.calling.hints import Float, Number, describe
+from dppl_runtime.calling.hints import Float, Number, describe, if_missing, is_option, optional
 from dppl_runtime.data.dates import ISO, read_moment
 from dppl_runtime.data.numbers import read_number
 from dppl_runtime.errors import DpplError
 
 _TRUTH = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
-_MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "-", "?")
+_MISSING = ("", "na", "n/a", "nan", ".", "null", "none", "#n/a", "-", "?")
+_MISSING_TEXT = ("", "NA", "NaN", ".")  # "none" or "Na" may well be the name of a treatment
 
 
 def read_cell(text: str, hint: Any, marks: list[str], where: str) -> Any:
     """This alone decides what a missing value is. `marks` are the possible decimal marks."""
+    if is_option(hint):
+        (held,) = get_args(hint)
+        is_missing = text in _MISSING_TEXT if held is str else text.lower() in _MISSING
+        return optional(hint, None if is_missing else read_cell(text, held, marks, where))
     if hint is str:
         return text
     if text.lower() in _MISSING:
-        raise DpplError(f"{where}: the value is missing" + (f" (`{text}`)" if text else ""))
+        shown = f" (`{text}`)" if text else ""
+        raise DpplError(f"{where}: the value is missing{shown}; {if_missing(hint)}")
     if hint is bool or hint is Any and text.lower() in ("true", "false"):
         if text.lower() not in _TRUTH:
             raise DpplError(f"{where}: `{text[:40]}` is neither true nor false")

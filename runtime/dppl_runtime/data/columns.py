@@ -2,7 +2,7 @@
 
 from typing import Any, get_args, get_origin
 
-from dppl_runtime.calling.hints import RecordHint, describe
+from dppl_runtime.calling.hints import RecordHint, describe, is_option
 from dppl_runtime.data.cells import read_cell
 from dppl_runtime.data.dates import are_serial_dates
 from dppl_runtime.data.numbers import decimal_marks
@@ -39,9 +39,12 @@ class Columns:
         self._names = [*wanted, *(name for name, _ in columns)]
         texts = (cell for _, row in table.rows for cell in row if type(cell) is not Stored)
         self._marks = [decimal] if decimal else decimal_marks(texts, table.delimiter)
-        # In a lone series an empty row is a missing value. Among several it often parts groups.
-        series = {self._column(name) for name, hint in columns if _is_series(hint)} - {None}
-        self._rows = [row for row in table.rows if len(series) < 2 or any(row[1])]
+        # In a lone series an empty row is a missing value. Among several it often parts groups,
+        # unless the program expects gaps in all of them.
+        found = [(self._column(name), hint) for name, hint in columns if _is_series(hint)]
+        series = {column: hint for column, hint in found if column is not None}
+        keeps = len(series) < 2 or all(is_option(element_of(hint)) for hint in series.values())
+        self._rows = [row for row in table.rows if keeps or any(row[1])]
 
     def _column(self, name: str) -> int | None:
         return self._table.column_for(name, self._names)

@@ -4,12 +4,14 @@ import json
 import re
 from typing import Any, get_args, get_origin
 
-from dppl_runtime.calling.hints import Float, Number, RecordHint, describe
+from dppl_runtime.calling.hints import Float, Number, RecordHint, describe, is_option, optional
 from dppl_runtime.data.cells import read_cell
 from dppl_runtime.data.dates import ISO
 from dppl_runtime.data.tables import folded
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values.nests import Record
+
+_GAP = re.compile(r"\bNA\b|(?<![\w.])\.(?![\w.])")  # in a flag, where JSON would have `null`
 
 
 class Keys:
@@ -89,6 +91,7 @@ def from_flag(name: str, text: str, hint: Any) -> Any:
         return read_cell(text.strip(), hint, ["."], f"--set {name}")
     text = text.strip().replace("(", "[").replace(")", "]") if '"' not in text else text.strip()
     text = re.sub(r"(?<=[0-9])\.(?![0-9])", ".0", text) if '"' not in text else text
+    text = _GAP.sub("null", text) if '"' not in text else text
     text = ISO.sub(r'"\g<0>"', text) if '"' not in text else text
     document = _parse_json(text if text.startswith(("[", "{")) else f"[{text}]", f"--set {name}")
     return _from_json(document, hint, f"--set {name}")
@@ -96,6 +99,10 @@ def from_flag(name: str, text: str, hint: Any) -> Any:
 
 def _from_json(value: Any, hint: Any, where: str) -> Any:
     origin, inside = get_origin(hint), get_args(hint)
+    if is_option(hint):
+        if isinstance(value, str) and inside[0] is not str or value != value:  # noqa: PLR0124
+            return _from_scalar(value, hint, where)
+        return optional(hint, None if value is None else _from_json(value, inside[0], where))
     if isinstance(value, dict) and origin is tuple:  # Stan writes a tuple with the keys 1, 2, …
         value = [value.get(str(index + 1)) for index in range(len(value))]
     if isinstance(value, list) and (hint is Any or origin is list or origin is tuple):
@@ -126,6 +133,10 @@ def _from_json(value: Any, hint: Any, where: str) -> Any:
         or isinstance(value, str | int | float)
         and hint in (Float, Number, int, bool, Any)
     ):
-        text = "" if value is None else value if isinstance(value, str) else json.dumps(value)
-        return read_cell(text.strip(), hint, [".", ","] if "," in text else ["."], where)
+        return _from_scalar(value, hint, where)
     raise DpplError(f"{where}: expected {describe(hint)}, but found {json.dumps(value)[:40]}")
+
+
+def _from_scalar(value: Any, hint: Any, where: str) -> Any:
+    text = "" if value is None else value if isinstance(value, str) else json.dumps(value)
+    return read_cell(text.strip(), hint, [".", ","] if "," in text else ["."], where)
