@@ -10,8 +10,8 @@ import dppl_runtime as rt
 from dppl_runtime import Float
 
 
-class Option(rt.Variant):
-    """A variant type. Each subclass is a constructor."""
+class Option(rt.Option):
+    """From Python, None and NaN are missing values."""
 
 
 class Some(Option):
@@ -23,7 +23,7 @@ class None_(Option):
 
 
 @rt.function
-def optionMapOr(absent: Any, f: Callable[[Any], Any], option: Option) -> Any:
+def optionMapOr(absent: Any, f: Callable[[Any], Any], option: Option[Any]) -> Any:
     """optionMapOr : a -> (b -> a) -> Option b -> a"""
     if isinstance(option, Some):
         value = option.value
@@ -32,7 +32,7 @@ def optionMapOr(absent: Any, f: Callable[[Any], Any], option: Option) -> Any:
 
 
 @rt.function
-def optionGetOr(absent: Any, option: Option) -> Any:
+def optionGetOr(absent: Any, option: Option[Any]) -> Any:
     """optionGetOr : a -> Option a -> a"""
     return optionMapOr(absent, rt.function(lambda value: value), option)
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from dppl2pyro import methods
 from dppl2pyro.builtins.calculus import CALCULUS
+from dppl2pyro.builtins.distributions import DISTRIBUTIONS
 from dppl2pyro.builtins.rows import Builtin, Does, group, row
 
 __all__ = ["COMMON", "MIKING_ONLY", "NAMES", "Builtin", "Does"]
@@ -24,12 +25,6 @@ def _comparisons(suffix: str, type: str) -> list[Builtin]:
 
 def _partial(builtin: Builtin) -> Builtin:
     return replace(builtin, is_partial=True)
-
-
-def _distribution(name: str, parameters: str, over: str, doc: str) -> Builtin:
-    kinds = {"f": "FloatN", "i": "Int", "s": "[FloatN]"}
-    type = " -> ".join([*(kinds[kind] for kind in parameters), f"Dist {over}"])
-    return row(name, type, f"rt.{name}", doc, Does.FAIL, "distribution")
 
 
 _COMPARISONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
@@ -64,6 +59,14 @@ COMMON = {
         _partial(row("log", _A1, "rt.log", "natural logarithm; 0 for `x ≤ 0`")),
         _partial(row("sqrt", _A1, "rt.sqrt", "square root; 0 for `x < 0`")),
         _partial(row("pow", _A2, "rt.pow", "power; 0 where it is undefined", rule="overflows")),
+        row("atan", _A1, "rt.atan", "arc tangent"),
+        row("expm1", _A1, "rt.expm1", "`exp x - 1`, accurate near 0", rule="overflows"),
+        _partial(row("log1p", _A1, "rt.log1p", "`log (1 + x)`, accurate near 0; 0 for `x ≤ -1`")),
+        row("sigmoid", _A1, "rt.sigmoid", "`1 / (1 + exp (-x))`"),
+        _partial(row("logit", _A1, "rt.logit", "its inverse; 0 unless `0 < p < 1`")),
+        row("erf", _A1, "rt.erf", "the error function"),
+        _partial(row("logGamma", _A1, "rt.log_gamma", "logarithm of the size of Γ; 0 at a pole",
+                     rule="overflows")),
         row("pi", "FloatN", "math.pi", "π"),
         row("inf", "FloatN", "math.inf", "infinity"),
     ),
@@ -121,6 +124,22 @@ COMMON = {
             rule="pairs"),
         row("zipWith", "(a -> b -> c) -> [a] -> [b] -> [c]", "rt.zip_with",
             "combine by position, as far as the shorter one goes", rule="pairs"),
+        row("filter", "(a -> Bool) -> [a] -> [a]", "rt.filter", "the elements that pass a test"),
+        row("sort", "(a -> a -> num) -> [a] -> [a]", "rt.sort", "`sort order xs`: `a` comes before "
+            "`b` if `order a b` is negative, and ties keep their order", rule="order"),
+        row("groupBy", "(a -> b) -> [a] -> [[a]]", "rt.group_by", "`groupBy key xs`: those with "
+            "equal keys, in the order of first appearance", _FAIL, "keys"),
+        row("logSumExp", "[FloatA] -> FloatA", "rt.log_sum_exp",
+            "`log (sum (map exp xs))`, without overflow"),
+    ),
+    **group(
+        "Matrices",
+        row("cholesky", "[[FloatA]] -> [[FloatA]]", "rt.cholesky",
+            "the lower factor of a symmetric, positive definite matrix", _FAIL),
+        row("linearSolve", "[[FloatA]] -> [FloatA] -> [FloatA]", "rt.linear_solve",
+            "`linearSolve a b`: the `x` for which `matVec a x` is `b`", _FAIL),
+        row("matrixExp", "[[FloatA]] -> [[FloatA]]", "rt.matrix_exp",
+            "the exponential of a square matrix", _FAIL),
     ),
     **group(
         "Logic and text",
@@ -139,6 +158,8 @@ COMMON = {
         row("assume", "Dist a -> Rnd a", "", "draw a value", _RANDOM, "assume"),
         row("observe", "a -> Dist a -> Rnd ()", "", "weight the run by a density", _RANDOM,
             "observe"),
+        row("observeSome", "Option a -> Dist a -> Rnd ()", "",
+            "`observe` a `Some`, and pass over a `None`", _RANDOM, "observe"),
         row("weight", "FloatN -> Rnd ()", "rt.weight", "multiply the weight by `max(r, 0)`",
             _RANDOM, "factor"),
         row("logWeight", "FloatN -> Rnd ()", "rt.log_weight", "add to the log weight", _RANDOM,
@@ -158,42 +179,13 @@ COMMON = {
         row("distEmpiricalAcceptRate", "Dist a -> FloatN", "rt.accept_rate",
             "the share of a chain's proposals that it accepted", _FAIL),
     ),
-    **group(
-        "Distributions",
-        _distribution("Gaussian", "ff", "FloatN", "`mu sigma`"),
-        _distribution("Beta", "ff", "FloatN", "`a b`"),
-        _distribution("Gamma", "ff", "FloatN", "`shape scale`"),
-        _distribution("Exponential", "f", "FloatN", "`rate`"),
-        _distribution("Uniform", "ff", "FloatN", "`a b`"),
-        _distribution("Bernoulli", "f", "Bool", "`p`"),
-        _distribution("Binomial", "if", "Int", "`n p`"),
-        _distribution("Poisson", "f", "Int", "`rate`"),
-        _distribution("Geometric", "f", "Int", "`p`: failures before a success, from 0"),
-        _distribution("Categorical", "s", "Int", "`ps`, which sum to 1"),
-        _distribution("Multinomial", "is", "[Int]", "`n ps`"),
-        _distribution("Dirichlet", "s", "[FloatN]", "`as`"),
-        _distribution("UniformDiscrete", "ii", "Int", "`a b`, both included"),
-        _distribution("Chi2", "f", "FloatN", "`df`"),
-        _distribution("LogNormal", "ff", "FloatN", "`mu sigma` of the logarithm"),
-        _distribution("HalfNormal", "f", "FloatN", "`sigma`"),
-        _distribution("Cauchy", "ff", "FloatN", "`loc scale`"),
-        _distribution("HalfCauchy", "f", "FloatN", "`scale`"),
-        _distribution("StudentT", "fff", "FloatN", "`df loc scale`"),
-        _distribution("TruncatedGaussian", "ffff", "FloatN", "`mu sigma lo hi`"),
-        _distribution("Reciprocal", "ff", "FloatN", "`a b`: uniform in the logarithm"),
-        row("Empirical", "[(FloatN, a)] -> Dist a", "rt.Empirical",
-            "pairs of a log weight and a value", _FAIL, "distribution"),
-        row("Wiener", "() -> Dist (FloatN -> FloatN)", "rt.Wiener", "a two-sided Brownian path",
-             rule="wiener"),
-    ),
+    **DISTRIBUTIONS,
 }
 
 _STATE = Does.STATE | _OUT
 
 MIKING_ONLY = group(
     "Only in `.mc` files",
-    row("atan", _A1, "rt.miking.atan", "arc tangent"),
-    row("logGamma", "FloatP -> FloatP", "rt.miking.log_gamma", "logarithm of Γ", rule="overflows"),
     row("smoothdivf", _A2, "rt.miking.smooth_div", "`a / b` for `b ≥ 1`, fading to 0 at `b = 0.5`",
          rule="overflows"),
     row("make", "Int -> a -> [a]", "rt.miking.make", "`n` copies of a value", _FAIL),
@@ -241,6 +233,8 @@ NAMES = {
             for name in ("log", "sqrt", "pow")
         },
         **{name: replace(COMMON[name], rule="") for name in ("zip", "zipWith")},
+        "atan": replace(COMMON["atan"], python="rt.miking.atan"),
+        "logGamma": replace(COMMON["logGamma"], python="rt.miking.log_gamma", is_partial=False),
         "divf": replace(COMMON["divf"], python="rt.miking.div"),
         "/": replace(OPERATORS["/"], python="rt.miking.div"),
         "weight": replace(COMMON["logWeight"], name="weight"),

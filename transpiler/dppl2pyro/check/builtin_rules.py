@@ -116,7 +116,7 @@ class BuiltinUse:
                     shape = self.types.shapes.table_variables[self.node][name]
                     self._variables[name] = self.types.fresh(shape)
                 if name == "num" and not is_result:  # each operand has a mark of its own
-                    return self._float("P" if self.builtin.rule == "compare" else "A")
+                    return self._float("P" if self.builtin.rule in ("compare", "order") else "A")
                 return self.graph.lowest(self._floats) if name == "num" else self._variables[name]
             case t.TFloat(modifier="N") if is_result:
                 return TOP
@@ -126,6 +126,9 @@ class BuiltinUse:
                 )
             case t.TRecord():
                 return Data({k: self._part(v, is_result) for k, v in written.fields.items()})
+            case t.TName(declaration=t.TypeDecl() as option, arguments=[argument]):
+                some = self.types.shapes.constructors[option][0]
+                return Data({some: self._part(argument, is_result)})
             case t.TName(arguments=[argument]):
                 content = self._part(argument, is_result)
                 return Cell(content) if written.name == "Ref" else Data({ELEMENT: content})
@@ -155,7 +158,7 @@ class BuiltinUse:
     def _add_rules(self) -> None:
         rule, does, span = self.builtin.rule, self.builtin.does, self.node.span
         for callback, place in zip(self.callbacks, self._places):
-            if rule in ("ode", "root", *_DIFFERENTIATE):
+            if rule in ("ode", "root", "order", *_DIFFERENTIATE):
                 self.graph.edge(callback.effect, self._need(PURE, "pure", place))
             elif rule != "infer":
                 self.graph.edge(callback.effect, self.effect)
@@ -166,6 +169,11 @@ class BuiltinUse:
             self.graph.source(self.effect, IMPURE, Origin(kind, span, self.name))
         if rule in ("observe", "density"):
             self._require(self._variables["a"], self._need(N, "observe", int(rule == "density")))
+        elif rule == "score":
+            self._require(self._variables["a"], self._need(P, "kink", 1))
+            self.result = self.types.lowest(self._variables["a"])
+        elif rule == "keys":
+            self._require(self._variables["b"], self._need(P, "kink", 0))
         elif rule == "expectation":
             self.types.flow(self._variables["a"], self.result)
         elif self.builtin.name in ("solveUntil", "odeJumps"):

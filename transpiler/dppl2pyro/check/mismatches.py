@@ -5,6 +5,7 @@ import re
 from dppl2pyro.check.shapes import Shape, Unknown, fields_of, follow, head_of, parts_of, show
 from dppl2pyro.check.unify import Mismatch
 from dppl2pyro.diagnostics import Diagnostic, Note, did_you_mean, listing
+from dppl2pyro.syntax import prelude
 from dppl2pyro.syntax import tree as t
 
 _NAMES = {
@@ -70,6 +71,8 @@ def _field_help(shape: Shape, label: str) -> str:
 
 def _conversion(wanted: Shape, found: Shape) -> str:
     match head_of(wanted), head_of(found):
+        case "Float" | "Int" | None, kind if kind is prelude.option():
+            return "it may be missing: `match … with Some x then … else …` takes the value out"
         case "Float", "Int":
             return "convert it with `int2float`"
         case "Int", "Float":
@@ -131,8 +134,19 @@ def usage_help(call: t.App, given: list[Shape]) -> str:
     name = call.function.builtin.name if isinstance(call.function, t.Prim) else ""
     heads = [head_of(shape) for shape in given]
     match name, heads:
-        case "observe", ["Dist", _]:
-            return "the observed value comes first: `observe x (Gaussian mu sigma)`"
+        case "observe" | "observeSome", ["Dist", *_]:
+            return f"the observed value comes first: `{name} x (Gaussian mu sigma)`"
+        case "observe", [kind, "Dist"] if kind is prelude.option():
+            return "for a value that may be missing, write `observeSome`"
+        case "observe", [None | "Int", "Dist"] if head_of(parts_of(given[1])[0]) == "Bool":
+            return (
+                "this distribution is over `true` and `false`; for data of 0 and 1, write "
+                "`observe (y == 1) (Bernoulli p)` or `observe y (Binomial 1 p)`"
+            )
+        case "logDensity" | "logCdf" | "logSurvival", [_]:
+            return f"the distribution comes first: `{name} (Gaussian mu sigma) x`"
+        case "sort", ["[]"]:
+            return "the order comes first: `sort subf xs` for floats, `sort subi ns` for integers"
         case "observe", [kind, "Dist"] if kind != (values := head_of(parts_of(given[1])[0])):
             forms = {"Int": "whole numbers, such as `2`", "Bool": "`true` and `false`"}
             return f"this distribution is over {forms[values]}" if values in forms else ""

@@ -75,7 +75,7 @@ class ModifierPass:
 
     def run(self, program: t.Program) -> None:
         top = _Closure(self.graph.mark(), None, 0)
-        for declaration in program.declarations:
+        for declaration in (*program.prelude, *program.declarations):
             effect = self.effects[declaration] = self.graph.mark()
             if declaration.span.source.dialect == "dppl":
                 names = ", ".join(binder.name for binder in t.bound_by(declaration))

@@ -54,7 +54,7 @@ class Shapes:
 def infer_shapes(program: t.Program, errors: list[Diagnostic]) -> Shapes:
     inference = _Inference(program, errors)
     try:
-        for declaration in program.declarations:
+        for declaration in (*program.prelude, *program.declarations):
             inference.statement(declaration)
         if program.main:
             inference.infer(program.main)

@@ -7,6 +7,7 @@ from dppl2pyro.check import shapes as s
 from dppl2pyro.lower import patterns
 from dppl2pyro.lower.batching import Batching
 from dppl2pyro.lower.usage import builtin_call
+from dppl2pyro.syntax import prelude
 from dppl2pyro.syntax import tree as t
 
 
@@ -90,9 +91,22 @@ def _classes(batching: Batching, statements: list[t.Statement]) -> list[t.Statem
     }
     classes: list[t.Statement] = []
     for variant, constructors in shapes.constructors.items():
-        if not variant.span.source.is_library or used.intersection(constructors):
+        is_wanted = variant is prelude.option() and _passes_options(batching, roots)
+        if not variant.span.source.is_library or used.intersection(constructors) or is_wanted:
             classes += [variant, *constructors]
     return classes
+
+
+def _passes_options(batching: Batching, roots: list[t.Node]) -> bool:
+    """Whether a hint or an `observeSome` needs the classes of `Option`."""
+    typed: list[t.Node] = [b for r in roots if isinstance(r, t.Statement) for b in t.bound_by(r)]
+    typed += [
+        node
+        for node in batching.usage.nodes
+        if isinstance(node, t.Prim) and node.builtin.rule == "observe"
+    ]
+    parts = (part for node in typed for part in s.walk(batching.shapes[node]))
+    return prelude.option() in map(s.head_of, parts)
 
 
 def _is_constant(batching: Batching, statement: t.Statement, eager: set[t.Binder]) -> bool:

@@ -5,6 +5,7 @@ import ast
 from dppl2pyro.check import shapes as s
 from dppl2pyro.lower import py
 from dppl2pyro.lower.names import is_attribute
+from dppl2pyro.syntax import prelude
 from dppl2pyro.syntax import tree as t
 
 _SIMPLE = {"Float": "Float", "Int": "int", "Bool": "bool", "Char": "str", "Dist": "rt.Distribution"}
@@ -50,6 +51,8 @@ class Hints:
                 parameters.append(self.of(parameter, depth + 1))
             result = py.constant(None) if s.head_of(shape) == () else inner(shape)
             return _generic("Callable", [ast.List(parameters), result])
+        if head is prelude.option() and head in self.names and lists_fields:
+            return _generic(self.names[head], [inner(shape.parts[0])])
         if isinstance(head, t.TypeDecl):
             return py.name(self.names.get(head, "Any"))
         return py.dotted(_SIMPLE.get(str(head), "Any"))

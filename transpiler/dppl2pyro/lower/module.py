@@ -16,6 +16,7 @@ from dppl2pyro.lower.names import Scope, identifier
 from dppl2pyro.lower.sites import name_sites
 from dppl2pyro.lower.tidy import tidy
 from dppl2pyro.lower.usage import Usage
+from dppl2pyro.syntax import prelude
 from dppl2pyro.syntax import tree as t
 from dppl2pyro.syntax.annotations import constructor_parts
 
@@ -145,6 +146,8 @@ class _Lowering:
         if parts and parts[1].declaration:
             base: ast.expr = py.name(self.names[parts[1].declaration])
             summary = f"Its `value` is {' '.join(parts[0].span.text.split())}."
+        elif declaration is prelude.option():
+            base, summary = py.dotted("rt.Option"), "From Python, None and NaN are missing values."
         else:
             base, summary = (
                 py.dotted("rt.Variant"),

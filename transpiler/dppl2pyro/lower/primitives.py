@@ -7,6 +7,7 @@ from dppl2pyro.builtins import Does
 from dppl2pyro.check import shapes as s
 from dppl2pyro.lower import plates, py
 from dppl2pyro.lower.body import Body, assign_to
+from dppl2pyro.syntax import prelude
 from dppl2pyro.syntax import tree as t
 
 _OPERATORS = {"+": ast.Add, "-": ast.Sub, "*": ast.Mult, "&": ast.BitAnd, "|": ast.BitOr}
@@ -149,5 +150,21 @@ def _probabilistic(body: Body, prim: t.Prim, arguments: list[ast.expr]) -> ast.e
     if rule == "infer":
         return py.at(prim.span, py.call("rt.infer", last, *[first] * (len(arguments) - 1)), True)
     site = py.constant(sites.get(prim, "obs"))
-    body.out.append(ast.Expr(py.at(prim.span, py.call("pyro.sample", site, last, obs=first), True)))
+
+    def observation(value: ast.expr, distribution: ast.expr) -> ast.stmt:
+        call = py.call("pyro.sample", site, distribution, obs=value)
+        return ast.Expr(py.at(prim.span, call, True))
+
+    if prim.builtin.name == "observeSome":
+        first = (
+            first
+            if py.is_pure(first) and not isinstance(first, ast.Call)
+            else body.stored(first, "seen")
+        )
+        last = last if py.is_pure(last) else body.stored(last, "distribution")
+        some = body.module.checked.shapes.constructors[prelude.option()][0]
+        is_some = py.call("isinstance", first, py.name(body.names[some]))
+        body.out.append(ast.If(is_some, [observation(ast.Attribute(first, "value"), last)], []))
+    else:
+        body.out.append(observation(first, last))
     return py.tuple_of()

@@ -5,6 +5,7 @@ from functools import cache
 
 from dppl2pyro import limits
 from dppl2pyro.diagnostics import Diagnostic, did_you_mean, error_at
+from dppl2pyro.syntax import prelude
 from dppl2pyro.syntax import tree as t
 from dppl2pyro.syntax.parser import parse_type
 from dppl2pyro.syntax.scopes import Scopes
@@ -140,6 +141,7 @@ class TypeResolver:
 def table_type(text: str) -> t.Type:
     """A type from the tables of built-ins and methods, whose variables need no `all`."""
     resolver = TypeResolver([])
+    resolver.declared.bind("Option", prelude.option())
     for name in ("a", "b", "c", "num", "nest", "nest2", "mean"):
         resolver.variables.bind(name, True)
     return resolver.plain(parse_type(text))

@@ -1,10 +1,12 @@
 """Links every name to its declaration or to a built-in. This is where the dialect is settled."""
 
 from dataclasses import replace
+from functools import cache
 
 from dppl2pyro import limits, methods
 from dppl2pyro.builtins import COMMON, MIKING_ONLY, NAMES
 from dppl2pyro.diagnostics import Diagnostic, did_you_mean, error_at, listing
+from dppl2pyro.syntax import prelude
 from dppl2pyro.syntax import tree as t
 from dppl2pyro.syntax.annotations import TypeResolver, constructor_parts, type_parts
 from dppl2pyro.syntax.scopes import Scopes
@@ -20,7 +22,9 @@ _OTHER_NAMES = {
     "False": "false",
     "λ": "lam",
     "lambda": "lam",
-    "sum": "foldl addf 0.",
+    "inv_logit": "sigmoid",
+    "lgamma": "logGamma",
+    "MultivariateNormal": "MultivariateGaussian",
     "log10": "log x / log 10.",
 }
 _MOST_SUGGESTIONS = 20  # each one compares the name with all others
@@ -28,9 +32,24 @@ _MOST_SUGGESTIONS = 20  # each one compares the name with all others
 
 def resolve(program: t.Program, errors: list[Diagnostic]) -> t.Program:
     resolver = _Resolver(errors)
+    for statement in _prelude():
+        resolver.declare(statement)
     declarations = tuple([resolver.statement(d) for d in program.declarations])
     main = resolver.expr(program.main) if program.main else None
-    return replace(program, declarations=declarations, main=main)
+    program = replace(program, declarations=declarations, main=main)
+    return replace(program, prelude=prelude.used_by(program, _prelude()))
+
+
+@cache
+def _prelude() -> tuple[t.Statement, ...]:
+    return tuple(map(_Resolver([]).statement, prelude.parsed().declarations))
+
+
+def _in_the_prelude(node: t.TypeDecl | t.ConDecl) -> t.Statement | None:
+    """A library file that declares `Option` brings the prelude's own back into scope."""
+    if not node.span.source.is_library or node in prelude.parsed().declarations:
+        return None
+    return next((d for d in _prelude() if getattr(d, "name", "") == node.name), None)
 
 
 class _Resolver:
@@ -212,8 +231,20 @@ class _Resolver:
 
     # Statements
 
+    def declare(self, resolved: t.Statement) -> None:
+        match resolved:
+            case t.TypeDecl():
+                self.types.declared.bind(resolved.name, resolved)
+            case t.ConDecl():
+                self.constructors.bind(resolved.name, resolved)
+        for binder in t.bound_by(resolved):
+            self.variables.bind(binder.name, binder)
+
     def statement(self, node: t.Statement) -> t.Statement:
         match node:
+            case t.TypeDecl() | t.ConDecl() if original := _in_the_prelude(node):
+                self.declare(original)
+                return t.TypeDecl(node.span, node.name, (), None)  # nothing refers to it
             case t.Let():
                 self._defining.append(node.pattern.span.text)
                 let = self._let(node)
@@ -251,7 +282,8 @@ class _Resolver:
         mark = self.types.variables.mark()
         for parameter in node.parameters:
             self.types.variables.bind(parameter, True)
-        node = replace(node, alias=node.alias and self.types.plain(node.alias))
+        if node.alias:
+            node = replace(node, alias=self.types.plain(node.alias))
         self.types.variables.restore(mark)
         self.types.declared.bind(node.name, node)
         return node

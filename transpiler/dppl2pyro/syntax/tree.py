@@ -324,6 +324,7 @@ class Program(Node):
     declarations: tuple[Statement, ...]
     main: Expr | None
     comments: dict[Source, tuple[Comment, ...]]
+    prelude: tuple[Statement, ...] = ()  # what it uses of the library without an `include`
 
 
 def is_tuple(labels: tuple[str, ...] | dict[str, _T]) -> bool:
@@ -370,7 +371,7 @@ def children(node: Node) -> list[Node]:
         case PCon(payload=part) | PNot(inner=part):
             return [part]
         case Program():
-            return [*node.declarations, *([node.main] if node.main else [])]
+            return [*node.prelude, *node.declarations, *([node.main] if node.main else [])]
     return []
 
 
@@ -402,4 +403,4 @@ def bound_by(node: Pattern | Statement) -> list[Binder]:
 def top_level(program: Program) -> list[Statement]:
     """The declarations, then the statements that lead up to the main expression's result."""
     leading = program.main.statements if isinstance(program.main, Block) else ()
-    return [*program.declarations, *leading]
+    return [*program.prelude, *program.declarations, *leading]
