@@ -145,7 +145,7 @@ def test_nuts_finds_the_mode_among_poor_ones_and_rejects_failed_solves():
 @pytest.mark.parametrize(
     ("model", "name"),
     [
-        ("let coin = assume (Bernoulli 0.5) in 1.", "coin"),
+        ("let coin = assume (Bernoulli 0.5) in if coin then 1. else 0.", "coin"),
         ("let path = assume (Wiener ()) in path 1.", "path"),
         (
             "if assume (Gaussian 0. 1.) > 0. then let extra = assume (Beta 1. 1.) in extra else 0.",
@@ -154,6 +154,7 @@ def test_nuts_finds_the_mode_among_poor_ones_and_rejects_failed_solves():
     ],
 )
 def test_gradient_methods_refuse_by_name(method, model, name):
+    model = f"logWeight ({model})"
     with pytest.raises(rt.DpplError, match=f"`{name}`.*use `LightweightMCMC`"):
         posterior(model, method)
 

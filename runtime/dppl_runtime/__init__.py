@@ -54,6 +54,7 @@ from dppl_runtime.inference.infer import infer
 from dppl_runtime.inference.methods import (
     APF,
     BPF,
+    MAP,
     NUTS,
     PIMH,
     SVI,
@@ -61,6 +62,7 @@ from dppl_runtime.inference.methods import (
     Importance,
     LightweightMCMC,
     NaiveMCMC,
+    TemperedSMC,
     TraceMCMC,
 )
 from dppl_runtime.results.posterior import Posterior
@@ -128,6 +130,7 @@ from dppl_runtime.values.text import error, float_to_string, int_to_string, join
 __all__ = [
     "APF",
     "BPF",
+    "MAP",
     "NUTS",
     "PIMH",
     "SVI",
@@ -172,6 +175,7 @@ __all__ = [
     "Record",
     "String",
     "StudentT",
+    "TemperedSMC",
     "TraceMCMC",
     "Truncated",
     "TruncatedGaussian",

@@ -73,7 +73,13 @@ INFERENCE = _table(
     TraceMCMC=_CHAIN,
     NaiveMCMC=_CHAIN,
     PIMH={**_CHAIN, **_counts("particles")},
-    NUTS=_counts("samples", "warmup", "chains"),
+    NUTS={
+        **_counts("samples", "warmup", "chains"),
+        "targetAccept": Field("FloatN", "target_accept"),
+        "maxDepth": Field("Int", "max_depth"),
+    },
+    MAP={},
+    TemperedSMC=_counts("particles"),
     SVI=_counts("steps", "samples"),
     Default=_counts("runs"),
 )

@@ -19,6 +19,7 @@ LARGEST = 256 * 2**20  # bytes; beyond it, the entries that were not used for lo
 _PACKAGE = Path(__file__).parent.parent
 _COMPILED_BY_NUMBA = (
     "fused/*.py",
+    "inference/gradient/trajectories.py",
     "distributions/brownian.py",
     "distributions/wiener.py",
     "values/special.py",

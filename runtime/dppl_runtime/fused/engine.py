@@ -59,6 +59,7 @@ def solve_fused(problem: Problem) -> Solution | None:
 def _recorded(trace: Trace, kernel: Kernel, slots: list[Any]) -> Solution:
     """The solve as one node of a log density's graph."""
     solve = trace.graph.add("solve", *trace.nodes(slots), detail=kernel)
+    trace.has_solves = True
     parts = trace.symbols(trace.graph.parts(solve, kernel.results + REPORT))
     report = Report(*parts[kernel.results :])
     trace.fail_if(report.status == float(Status.FAULTED))

@@ -85,10 +85,29 @@ def _program(code: Code) -> None:
     code.do("ret i64 0")
 
 
+def _each(code: Code) -> None:
+    """Takes a count, a program, and the address and width of the rows of its inputs and outputs."""
+    program, inputs, outputs = (
+        code.let(f"inttoptr i64 {code.get('%given', place)} to ptr") for place in (1, 2, 4)
+    )
+    taken, given = code.get("%given", 3), code.get("%given", 5)
+
+    def copy(source: str, target: str, count: str) -> None:
+        with code.counting(0, count) as index:
+            code.store(code.floats_on(target, index), code.load(code.floats_on(source, index)))
+
+    with code.counting(0, code.get("%given")) as row:
+        copy(code.floats_on(inputs, code.linear(row, taken)), "%memory", taken)
+        code.do(f"call i64 @program(ptr %memory, ptr {program})")
+        target = code.floats_on(outputs, code.linear(row, given))
+        copy(code.floats_on("%memory", taken), target, given)
+    code.do("ret i64 0")
+
+
 @cache
 def fixed() -> dict[str, int]:
     module = Module(1)
-    for name, write in (("sums", _sums), ("program", _program)):
+    for name, write in (("sums", _sums), ("program", _program), ("each", _each)):
         with module.function(name, _ENTRY) as code:
             write(code)
     return link(module, is_plain=True)

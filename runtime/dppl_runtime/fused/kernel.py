@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 import sys
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,10 +15,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from dppl_runtime.fused import checkpoints
 from dppl_runtime.fused.drivers import Blocks, Native, native
+from dppl_runtime.fused.threads import in_threads, thread_count
 from dppl_runtime.fused.ticks import FIRST_STATE, Plan, ticks_of
 from dppl_runtime.graphs.rules import NoDerivative
 from dppl_runtime.graphs.tracing import Untraceable
@@ -191,18 +190,7 @@ class _Call:
         return report
 
     def in_threads(self, run: Callable[[int, int], int], first: int) -> None:
-        """The calling thread only waits, so that Ctrl-C reaches it and it can stop the others."""
         blocks = (self.lanes - first) // self.width
-        count = min(torch.get_num_threads(), blocks)
+        count = min(thread_count(), blocks)
         edges = [first + blocks * part // count * self.width for part in range(count)]
-        threads = [
-            threading.Thread(target=run, args=ends) for ends in pairwise([*edges, self.lanes])
-        ]
-        try:
-            for thread in threads:
-                thread.start()
-            for thread in threads:
-                while thread.is_alive():
-                    thread.join(0.1)
-        finally:
-            self.stop[0] = 1
+        in_threads(run, list(pairwise([*edges, self.lanes])), self.stop)

@@ -49,7 +49,7 @@ class Machine:
         rows = [(address, integers.ctypes.data) for address, integers in self._instructions]
         self.program = np.array([len(rows), *(x for row in rows for x in row)])
         self.address = instructions.fixed()["program"]
-        self._entry = entry(self.address)
+        self._each, self._outputs = entry(instructions.fixed()["each"]), len(outputs)
         del self.nodes, self.offsets, self._results
 
     def memory(self) -> np.ndarray:
@@ -58,8 +58,16 @@ class Machine:
         memory[list(self._constants.values())] = list(self._constants)
         return memory
 
-    def run(self, memory: np.ndarray) -> None:
-        self._entry(memory.ctypes.data, self.program.ctypes.data)
+    def run(self, memory: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """A row of outputs for each row of inputs."""
+        inputs, outputs = (
+            np.ascontiguousarray(inputs, float),
+            np.empty((len(inputs), self._outputs)),
+        )
+        arrays = [x for array in (inputs, outputs) for x in (array.ctypes.data, array.shape[1])]
+        given = np.array([len(inputs), self.program.ctypes.data, *arrays])
+        self._each(memory.ctypes.data, given.ctypes.data)
+        return outputs
 
     # Assembling
 

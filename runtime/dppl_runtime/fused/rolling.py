@@ -126,7 +126,7 @@ class _Cutter:
         elif op == "pull":
             form = op, self.nodes[operands[0]][2].plan
         else:
-            form = detail if op == "apply" else _loop(detail)
+            form = detail[0] if op == "apply" else _loop(detail)
         self._place(number, form, operands)
 
     def _place(self, number: int, form: Hashable, operands: list[int]) -> None:

@@ -98,7 +98,20 @@ def _solve(graph: Graph, number: int, adjoints: dict[int, int], moving: set[int]
         yield operand, _weighted(graph, results.values(), slopes)
 
 
-_COMPOUND = {"loop": _loop, "implicit": _implicit, "linear": _linear, "solve": _solve}
+def _apply(graph: Graph, number: int, adjoints: dict[int, int], moving: set[int]) -> _Shares:
+    _, operands, (_, places) = graph.nodes[number]
+    for part, place in enumerate(places, 1):
+        slope = graph.add("part", number, detail=part)
+        yield operands[place], graph.add("scale", adjoints[0], slope)
+
+
+_COMPOUND = {
+    "loop": _loop,
+    "implicit": _implicit,
+    "linear": _linear,
+    "solve": _solve,
+    "apply": _apply,
+}
 
 
 @lru_cache(maxsize=256)

@@ -7,6 +7,7 @@ Most operations are those of `values/ops.py`. These have several results, each r
 - `implicit(*root, *fixed)` is the root, with the derivatives of a zero of its `Function`.
 - `linear(factor, *b)` solves with the matrix `factor(*entries)`, or with its transpose.
 - `call(*arguments)` runs Python, and `solve(*slots)` a kernel. Each brings its own tangent.
+- `apply(*arguments)` has a `Function` and places. It gives a value, and its slopes in those places.
 """
 
 from __future__ import annotations

@@ -8,6 +8,7 @@ from types import FrameType
 from typing import Any, NoReturn
 
 from dppl_runtime.context import context
+from dppl_runtime.errors import current_line
 from dppl_runtime.graphs.graph import SWITCHES, Function, Graph
 from dppl_runtime.values import ops
 from dppl_runtime.values.tables import Table
@@ -18,6 +19,10 @@ _NUMBERS = ("dppl_runtime.values.ops", "dppl_runtime.batching.batch", __name__)
 
 class Untraceable(Exception):
     """The message completes "… cannot be traced, because"."""
+
+    def __init__(self, reason: str, line: str = "") -> None:
+        super().__init__(reason)
+        self.line = line or current_line()
 
 
 class Symbol(ops.Lifted):

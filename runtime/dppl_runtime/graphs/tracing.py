@@ -23,7 +23,7 @@ from dppl_runtime.values.nests import assemble, flatten, leaves_like, parts, unf
 
 __all__ = ["Symbol", "Trace", "Untraceable"]
 
-_MOST_PATHS = 5_000  # reruns of functions, over the whole trace
+_MOST_PATHS = 5_000  # reruns of functions
 _MOST_DECISIONS = 150  # along one path through one function
 _DEEPEST = 400  # conditions inside one another
 _MOST_ROUNDS = 10_000_000.0  # of a loop; past it the reference engine takes over
@@ -34,15 +34,15 @@ Outcome = tuple[Symbol, Any]  # when a path is taken, and what it gives
 class Trace(Record):
     most_nodes = 200_000
     calls_python = False  # whether a function of the caller's may become a node
+    is_density = False  # of a whole model, which may hold solves
+    has_solves = False
 
-    def __init__(self, is_density: bool = False) -> None:
+    def __init__(self) -> None:
         outer = context.trace
         super().__init__(outer.priority + 1 if outer else 2)
-        self.is_density = is_density  # of a whole model, which may hold solves
         self.captured: list[Any] = []  # the value of the input ("captured", i)
         self.fault = self.graph.zero  # whether the program would have stopped with an error
         self.hazards: list[str] = []  # where a value may become NaN, and why
-        self.effects = 0
         self._known: dict[int, Symbol] = {}
         self._path: list[int] = []  # the conditions that hold here
         self._forced: list[bool] = []  # how the current scope decides next; then it says yes
@@ -108,26 +108,37 @@ class Trace(Record):
         failure, may_loop = None, True
         while pending:
             condition, target = pending.pop()
-            self._path.append(condition.node)
             try:
-                outcomes = self._outcomes(target)
-                if may_loop and (varying := _varying(target, outcomes)):
-                    may_loop = False  # one try: a loop that cannot be one is unrolled
-                    outcomes = self._looped(target, varying) or outcomes
+                outcomes, may_loop = self._tail(condition, target, may_loop)
             except DpplError as error:
                 failure, outcomes = error, []
-            finally:
-                self._path.pop()
+            if len(outcomes) == 1 and not (pending or results or type(outcomes[0][1]) is TailCall):
+                return outcomes[0][1]
             outcomes = [(condition & taken, value) for taken, value in outcomes]
             results += [outcome for outcome in outcomes if type(outcome[1]) is not TailCall]
-            pending += self._together([o for o in outcomes if type(o[1]) is TailCall])
+            calls = self._together([o for o in outcomes if type(o[1]) is TailCall])
+            is_certain = len(calls) == 1 and all(type(o[1]) is TailCall for o in outcomes)
+            pending += [(condition, calls[0][1])] if is_certain else calls
         if not results:
             raise failure or Untraceable("it never returns")
         return self._joined(results)
 
+    def _tail(
+        self, condition: Symbol, target: TailCall, may_loop: bool
+    ) -> tuple[list[Outcome], bool]:
+        """A call's outcomes, and whether a later one may be a loop: a scope has one try at that."""
+        self._path.append(condition.node)
+        try:
+            outcomes = self._outcomes(target)
+            if may_loop and (varying := _varying(target, outcomes)):
+                return self._looped(target, varying) or outcomes, False
+            return outcomes, may_loop
+        finally:
+            self._path.pop()
+
     def _outcomes(self, target: TailCall) -> list[Outcome]:
         """Run a call once for each path through it, up to its result or its tail call."""
-        outer, depth, effects = (self._forced, self._decided), len(self._path), self.effects
+        outer, depth = (self._forced, self._decided), len(self._path)
         outcomes, failure = [], None
         waiting: list[list[bool]] = [[]]
         try:
@@ -135,7 +146,7 @@ class Trace(Record):
                 prefix = waiting.pop()
                 self._forced, self._decided = prefix[::-1], []
                 try:
-                    value = call(target.function, target.arguments)
+                    value = self._along(target, prefix)
                     outcomes.append((self._all(self._path[depth:]), value))
                 except DpplError as error:
                     failure = error
@@ -144,8 +155,6 @@ class Trace(Record):
                 taken = self._decided
                 waiting += [[*taken[:at], False] for at in range(len(prefix), len(taken))]
                 self._paths += bool(taken)
-                if taken and self.effects != effects:
-                    self.refuse("a function that draws or observes also branches on a draw")
                 if self._paths > _MOST_PATHS:
                     self.refuse(f"it has more than {_MOST_PATHS:,} paths")
         finally:
@@ -154,6 +163,10 @@ class Trace(Record):
         if not outcomes and failure:
             raise failure
         return outcomes
+
+    def _along(self, target: TailCall, decisions: list[bool]) -> Any:
+        """One run of a call, which begins with these decisions."""
+        return call(target.function, target.arguments)
 
     def _together(self, calls: list[Outcome]) -> list[Outcome]:
         """Paths that end in the same tail call make it once, if their arguments allow."""
@@ -217,7 +230,7 @@ class Trace(Record):
             assert isinstance(inner, Trace)
             outcomes = inner._outcomes(current := with_numbers(numbers))
             calls = [outcome for outcome in outcomes if type(outcome[1]) is TailCall]
-            if inner.effects or not set(_varying(current, outcomes) or [-1]) <= set(varying):
+            if not set(_varying(current, outcomes) or [-1]) <= set(varying):
                 self.refuse("its loop changes form")
             arguments = inner._joined(calls).arguments
             following = flatten([arguments[place] for place in varying])[0]

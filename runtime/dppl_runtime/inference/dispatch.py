@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from dppl_runtime.context import context
 from dppl_runtime.inference import methods as m
 from dppl_runtime.inference.audit.watch import run_watched
 from dppl_runtime.inference.chains.metropolis import (
@@ -16,7 +17,10 @@ from dppl_runtime.inference.chains.metropolis import (
     warmup,
 )
 from dppl_runtime.inference.chains.stuck import checked_for_stuck_draws
-from dppl_runtime.inference.gradient.pyro_methods import nuts_chain, variational
+from dppl_runtime.inference.gradient.maximum import maximum
+from dppl_runtime.inference.gradient.nuts import nuts
+from dppl_runtime.inference.gradient.pyro_methods import variational
+from dppl_runtime.inference.gradient.tempering import tempering
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.particles.alive import alive
 from dppl_runtime.inference.particles.bootstrap import bootstrap
@@ -25,7 +29,8 @@ from dppl_runtime.inference.runs import Model
 from dppl_runtime.inference.tasks import Task
 from dppl_runtime.results.statistics import log_sum
 
-_STEPS_OF_A_TREE = 10
+_Started = TypeVar("_Started", m.NUTS, m.MAP)
+_STEPS_OF_A_TREE, _CLIMBING_RUNS, _TEMPERING_PASSES = 10, 1000, 100
 _FILTERS: dict[type, Callable[..., Outcome]] = {m.BPF: bootstrap, m.APF: alive}
 _CHAINS: dict[type, Callable[..., Outcome]] = {
     m.LightweightMCMC: local_chain,
@@ -41,6 +46,10 @@ def runs_of(method: Any) -> int:
         return _STEPS_OF_A_TREE * method.samples * method.chains
     if isinstance(method, m.SVI):
         return method.steps + method.samples
+    if isinstance(method, m.MAP):
+        return _CLIMBING_RUNS
+    if isinstance(method, m.TemperedSMC):
+        return _TEMPERING_PASSES * method.particles
     return math.prod(getattr(method, name, 1) for name in ("particles", "iterations", "chains"))
 
 
@@ -53,21 +62,40 @@ def outcome_of(model: Model, method: Any, seed: int) -> Outcome:
     if kind is m.SVI:
         task = Task(variational, (model, method), method.steps, method.steps)
         return run_watched([task], seed, "steps")[0]
+    if kind is m.MAP:
+        task = Task(maximum, (model, _with_start(method)), None, _CLIMBING_RUNS)
+        return run_watched([task], seed, "steps")[0]
+    if kind is m.TemperedSMC:
+        task = Task(tempering, (model, method), None, _TEMPERING_PASSES)
+        return run_watched([task], seed, "temperatures")[0]
     if kind is m.NUTS:
-        steps = method.warmup + method.samples
-        tasks = [Task(nuts_chain, (model, method, n), steps, steps) for n in range(method.chains)]
+        tasks = _nuts_tasks(model, _with_start(method), seed)
     else:
         steps = warmup(method.iterations) + method.iterations
         passes = 1 if kind is m.NaiveMCMC else steps
         tasks = [Task(_CHAINS[kind], (model, method), steps, passes)] * method.chains
-    return _pooled(run_watched(tasks, seed, "iterations"))
+    return _pooled(run_watched(tasks, seed, "iterations"), method.chains)
 
 
-def _pooled(chains: list[Outcome]) -> Outcome:
+def _with_start(method: _Started) -> _Started:
+    """What the command line gives is for the outermost inference."""
+    is_open = method.init is None and context.run is None
+    return replace(method, init=context.settings.init) if is_open else method
+
+
+def _nuts_tasks(model: Model, method: m.NUTS, seed: int) -> list[Task]:
+    """One for all chains, which share their density; an executor gets one for each."""
+    steps, numbers = method.warmup + method.samples, tuple(range(method.chains))
+    groups = [(number,) for number in numbers] if context.settings.executor else [numbers]
+    return [Task(nuts, (model, method, seed, group), len(group) * steps, steps) for group in groups]
+
+
+def _pooled(chains: list[Outcome], count: int) -> Outcome:
+    """Each outcome holds an equal share of so many chains."""
     joined, first = Outcome.joined(chains), chains[0]
     if not all(chain.samples.count for chain in chains):  # no start was found
         return joined.picked(np.empty(0, int))
-    joined = checked_for_stuck_draws(joined, len(chains))
+    joined = checked_for_stuck_draws(joined, count)
     if first.log_evidence is not None:
         total = log_sum(np.array([chain.log_evidence for chain in chains]))
         joined = replace(joined, log_evidence=total - math.log(len(chains)))

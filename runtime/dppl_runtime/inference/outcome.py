@@ -22,6 +22,18 @@ class Doubt(NamedTuple):
     where: str = ""  # none: the line of the `infer`
 
 
+class Transition(NamedTuple):
+    """The statistics of one step of NUTS, by ArviZ's names."""
+
+    lp: float
+    energy: float
+    diverging: bool
+    tree_depth: int
+    n_steps: int
+    step_size: float
+    acceptance_rate: float
+
+
 @dataclass(frozen=True)
 class Outcome:
     samples: Samples
@@ -35,7 +47,7 @@ class Outcome:
     ess_bound: float = math.inf  # what resampling, or a draw that never moved, hides
     doubts: Sequence[Doubt] = ()  # the method's own
     suspects: Counter[str] = field(default_factory=Counter)  # for the audit to look into
-    steps: Mapping[str, np.ndarray] = field(default_factory=dict)  # by sample; named as in ArviZ
+    steps: Mapping[str, np.ndarray] = field(default_factory=dict)  # the fields of `Transition`
 
     @classmethod
     def empty(cls, failures: Failures) -> Outcome:

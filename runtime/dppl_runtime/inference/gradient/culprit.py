@@ -5,19 +5,22 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 
 from dppl_runtime.errors import current_line
+from dppl_runtime.inference.gradient.scoring import Scoring
+from dppl_runtime.inference.runs import Model
 
 
 def _are_finite(slopes: Sequence[Tensor | None]) -> bool:
     return all(slope is None or bool(slope.isfinite().all()) for slope in slopes)
 
 
-class Culprit(TorchFunctionMode):
+class _Culprit(TorchFunctionMode):
     """While it is active, each operation of torch remembers its line for the backward pass."""
 
     def __init__(self) -> None:
@@ -61,3 +64,20 @@ class Culprit(TorchFunctionMode):
         if first == len(self._totals) or not is_spoilt(self._totals[first]):
             return ""
         return self._blamed[-1] if self._blamed else self._totals[first][0]
+
+
+class Blaming(Scoring):
+    def __init__(self, like: Scoring) -> None:
+        super().__init__(like.rng, like.layout, like.has_jacobian)
+        self._culprit = _Culprit()
+
+    def add(self, log_weight: Any) -> None:
+        self._culprit.note_total(self.weight + log_weight)
+        super().add(log_weight)
+
+    def line(self, model: Model, point: np.ndarray) -> str:
+        with torch.enable_grad():
+            inputs = torch.tensor(point, requires_grad=True)
+            with self._culprit:
+                self.density(model, inputs.unbind())
+            return self._culprit.line(inputs)

@@ -10,13 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dppl_runtime.inference.gradient.potential import Potential
-from dppl_runtime.inference.gradient.start import Coordinates, climb, whitening
+from dppl_runtime.inference.gradient.start import Coordinates, climb, scaled_like, whitening
+from dppl_runtime.inference.methods import Start
 from dppl_runtime.inference.outcome import Doubt
 from dppl_runtime.results.statistics import normalised
 
 _BEST, _SCOUTS, _STEPS = 12, 8, 150  # a quarter of each where gradients are not compiled
 _CAUTIOUS_STEPS = 10
-_MOST_DIMENSIONS = 300  # for a Hessian
+_CLOSE_ENOUGH = 1e-6  # a gain in log density that ends a climb
+MOST_DIMENSIONS = 300  # for a Hessian
 _REAL_SHARE = 0.01
 _FAR_BELOW = 20  # in log density: a peak so far below the highest gets no second look
 _VALLEY = 2.0  # in log density: a sampler crosses a shallower one often
@@ -38,6 +40,15 @@ class Modes:
             counts[np.argmax(self.shares / (counts + 0.5) + 3 * (counts == 0))] += 1
         return self.spaces[counts.cumsum().searchsorted(number, side="right")]
 
+    def start(
+        self, number: int, chains: int, rng: np.random.Generator
+    ) -> tuple[Coordinates, np.ndarray]:
+        """A chain's coordinates, and its first point in them: a draw, if the mode is normal."""
+        space = self.for_chain(number, chains)
+        u = rng.standard_normal(len(space.origin)) * (space.basis.ndim - 1)
+        peak, there = space.at(np.array([0 * u, u]))[0]
+        return space, u * (peak - there <= 5 * len(u) + 20)
+
     def doubts(self) -> list[Doubt]:
         if len(self.spaces) == 1:
             return []
@@ -54,46 +65,51 @@ class Modes:
             "and the samples do not weigh them against each other"
         )
         remedy = (
-            "tell the modes apart in the priors, as by ordering parameters that can swap, or "
-            "compare them with several `chains` of `NUTS`, or try `Importance`"
+            "weigh them with `TemperedSMC`, or tell them apart in the priors, as by ordering "
+            "parameters that can swap"
         )
         return [Doubt(problem, remedy)]
 
 
-def find_modes(potential: Potential) -> Modes:
-    draws = potential.prior_points
-    low, high = np.quantile(draws, [0.16, 0.84], axis=0)
-    scale = np.where(high > low, (high - low) / 2, 1)
-    scaled = Coordinates(potential, np.zeros(len(scale)), scale)
+def find_modes(potential: Potential, start: Start | None = None) -> Modes:
+    draws = potential.starts(start)
+    scaled = scaled_like(potential, draws)
+    scale = scaled.basis
+    if start:
+        return Modes([Coordinates(potential, draws[0], scale)], np.ones(1))
     effort = 1 if potential.compiled else 4
-    starts = _starts(draws / scale, _BEST // effort, _SCOUTS // effort)
-    peaks = sorted((climb(scaled, at, _STEPS // effort) for at in starts), key=lambda p: -p[0])
-    highest = _around(scaled, peaks[0][1]) if len(scale) <= _MOST_DIMENSIONS else None
+    starts = spread_starts(draws / scale, effort)
+    highest = None
+    if len(scale) <= MOST_DIMENSIONS:
+        densities, peaks = climb(scaled, starts, _STEPS // effort, _CLOSE_ENOUGH)
+        order = np.argsort(-densities, kind="stable")
+        highest = _around(scaled, peaks[order[0]])
     if highest is None:
         # No proper mode: the density may rise without end, as in the neck of a funnel. Stay out.
-        peaks = [climb(scaled, start, _CAUTIOUS_STEPS) for start in starts[: _BEST // effort]]
-        origin = scaled.points(max(peaks, key=lambda p: p[0])[1])
+        densities, peaks = climb(scaled, starts[: _BEST // effort], _CAUTIOUS_STEPS)
+        origin = scaled.points(peaks[densities.argmax()])
         return Modes([Coordinates(potential, origin, scale)], np.ones(1))
     found = [highest]
-    for density, peak in peaks[1:]:
+    for density, peak in zip(densities[order[1:]], peaks[order[1:]]):
         is_known = any(_is_near(scaled.points(peak), mode) for mode in found)
-        if density > peaks[0][0] - _FAR_BELOW and not is_known:
+        if density > densities.max() - _FAR_BELOW and not is_known:
             # A climb that ran out of steps on a bent ridge looks like a mode of its own.
             rough = _around(scaled, peak) or Coordinates(potential, scaled.points(peak), scale)
-            top = rough.points(climb(rough, np.zeros(len(scale)), _STEPS // effort)[1])
+            top = rough.points(climb(rough, 0 * peak[None], _STEPS // effort, _CLOSE_ENOUGH)[1][0])
             space = _around(scaled, top / scale)
             if space and all(_valley_between(mode, top) for mode in found):
                 found.append(space)
     return _of_real_mass(found)
 
 
-def _starts(draws: np.ndarray, best: int, scouts: int) -> list[np.ndarray]:
+def spread_starts(draws: np.ndarray, effort: int) -> np.ndarray:
     """The best draws; then, of the better half, each time the farthest from all taken so far."""
+    best, scouts = _BEST // effort, _SCOUTS // effort
     starts, pool = list(draws[:best]), draws[best : len(draws) // 2]
     for _ in range(min(scouts, len(pool))):
         distances = np.min([np.square(pool - start).sum(1) for start in starts], axis=0)
         starts.append(pool[distances.argmax()])
-    return starts
+    return np.array(starts)
 
 
 def _around(scaled: Coordinates, peak: np.ndarray) -> Coordinates | None:
@@ -117,12 +133,12 @@ def _valley_between(mode: Coordinates, point: np.ndarray) -> bool:
     potential, way = mode.potential, point - mode.origin
     direction = np.linalg.solve(mode.basis, way)
     stops = np.linspace(mode.origin, point, _STOPS)
-    heights = np.array([potential(stop)[0] for stop in stops])
+    heights = potential.at(stops)[0]
     floor = min(heights[0], heights[-1]) - _VALLEY
     across = mode.basis - np.outer(way, direction) / (direction @ direction)
     return any(
         heights[at] < floor
-        and climb(Coordinates(potential, stops[at], across), 0 * way, _STEPS)[0] < floor
+        and climb(Coordinates(potential, stops[at], across), 0 * way[None], _STEPS)[0][0] < floor
         for at in heights.argsort()[:_PLANES]
     )
 

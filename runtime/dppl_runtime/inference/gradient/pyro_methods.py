@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyro
@@ -11,12 +12,14 @@ import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.infer import autoguide
+from torch import Tensor
 
 from dppl_runtime.context import context
 from dppl_runtime.inference import methods as m
 from dppl_runtime.inference.gradient.modes import find_modes
 from dppl_runtime.inference.gradient.potential import Potential
-from dppl_runtime.inference.outcome import Doubt, Outcome
+from dppl_runtime.inference.gradient.start import Coordinates
+from dppl_runtime.inference.outcome import Doubt, Outcome, Transition
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.results.statistics import log_sum, weight_ess
 
@@ -50,38 +53,69 @@ def _own_pyro(rng: np.random.Generator) -> Iterator[None]:
         yield
 
 
-def nuts_chain(rng: np.random.Generator, model: Model, method: m.NUTS, number: int) -> Outcome:
-    potential = Potential(rng, model, "NUTS")
-    if not potential.dimension:
-        return replace(potential.results(np.empty((method.samples, 0))), divergences=0)
-    modes = find_modes(potential)
-    space = modes.for_chain(number, method.chains)
-    start = np.asarray(rng.standard_normal(potential.dimension) * (space.basis.ndim - 1))
-    drop = space.density(0 * start)[0] - space.density(start)[0]
-    if drop > 5 * potential.dimension + 20:  # far more than a normal peak would give
-        start *= 0
-    kernel = pyro.infer.NUTS(potential_fn=lambda point: space.energy(point["u"]))
+class _Counting(pyro.infer.NUTS):
+    """Keeps the statistics of a transition, which Pyro's own sampler drops."""
+
+    _potential_energy_last: Any
+    _warmup_steps: Any
+
+    def __init__(self, space: Coordinates, method: m.NUTS) -> None:
+        self.evaluations, self.kinetic = 0, 0.0
+
+        def energy(point: dict[str, Tensor]) -> Tensor:
+            self.evaluations += 1
+            return space.energy(point["u"])
+
+        super().__init__(
+            potential_fn=energy,
+            target_accept_prob=method.target_accept,
+            max_tree_depth=method.max_depth,
+        )
+
+    def _sample_r(self, name: str) -> Any:
+        momentum, unscaled = super()._sample_r(name)
+        self.kinetic = float(self._kinetic_energy(unscaled))
+        return momentum, unscaled
+
+    def transition(self, point: dict[str, Tensor]) -> tuple[dict[str, Tensor], Transition]:
+        self.evaluations, before = 0, float(self._potential_energy_last)
+        divergences, accepted = len(self._divergences), self._mean_accept_prob
+        step_size, point = self.step_size, self.sample(point)
+        count = self._t - self._warmup_steps
+        return point, Transition(
+            lp=-float(self._potential_energy_last),
+            energy=before + self.kinetic,
+            diverging=len(self._divergences) > divergences,
+            tree_depth=self.evaluations.bit_length(),
+            n_steps=self.evaluations,
+            step_size=float(step_size),
+            acceptance_rate=accepted + count * (self._mean_accept_prob - accepted),
+        )
+
+
+def pyro_chain(
+    rng: np.random.Generator, space: Coordinates, start: np.ndarray, method: m.NUTS
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points after warm-up, and their transitions."""
+    kernel = _Counting(space, method)
     point = kernel.initial_params = {"u": torch.from_numpy(start)}
-    chain = []
+    chain, transitions = [], []
     with _own_pyro(rng):
         kernel.setup(method.warmup)
         for _ in range(method.warmup + method.samples):
-            point = kernel.sample(point)
+            point, transition = kernel.transition(point)
             chain.append(point["u"].detach().numpy().copy())
+            transitions.append(transition)
             context.progress(1)
-    report = kernel.diagnostics()
-    return replace(
-        potential.results(space.points(np.array(chain[method.warmup :]))),
-        accept_rate=report["acceptance rate"],
-        divergences=len(report["divergences"]),
-        doubts=[*modes.doubts(), *potential.doubts()],
-    )
+    kept = slice(method.warmup, None)
+    return space.points(np.array(chain[kept])), np.array(transitions[kept], float)
 
 
 def variational(rng: np.random.Generator, model: Model, method: m.SVI) -> Outcome:
     potential = Potential(rng, model, "SVI")
     if not potential.dimension:
-        return potential.results(np.empty((method.samples, 0)))
+        return potential.results(np.empty((method.samples, 0)), rng)
+    potential.say_if_slow()
     modes = find_modes(potential)
     space, zero = modes.for_chain(0, 1), torch.zeros(potential.dimension, dtype=torch.float64)
 
@@ -107,11 +141,14 @@ def variational(rng: np.random.Generator, model: Model, method: m.SVI) -> Outcom
         draws = fitted.sample((method.samples,))
         judged = draws[:_DRAWS_TO_JUDGE_A_GUIDE]
         log_guide = fitted.log_prob(judged).detach().numpy()
-    log_ratios = np.array([space.density(u)[0] for u in judged.numpy()]) - log_guide
+    points = space.points(draws.numpy())
+    densities = potential.densities(points)
+    log_ratios = densities[: len(judged)] - log_guide
     is_poor = weight_ess(log_ratios) < 0.1 * len(judged)
     misfit = [Doubt("the guide fits the posterior poorly")] if is_poor else []
+    outcome = potential.results(points, rng, has_dead=not np.isfinite(densities).all())
     return replace(
-        potential.results(space.points(draws.numpy())),
+        outcome,
         log_evidence=log_sum(log_ratios) - math.log(len(judged)) + space.log_volume(),
         doubts=[*misfit, *modes.doubts(), *potential.doubts()],
     )

@@ -1,17 +1,19 @@
-"""The coordinates in which NUTS and SVI work, and the climb to a peak that gives them.
+"""The coordinates in which the methods work, and the climb to a peak that gives them.
 
 The curvature at a peak gives coordinates in which the posterior is close to a standard normal.
 """
 
 import math
-from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dppl_runtime.inference.gradient.potential import Potential
+
+_MEMORY, _RETREATS, _NUDGE = 10, 25, 1e-4
 
 
 @dataclass(frozen=True)
@@ -25,9 +27,14 @@ class Coordinates:
     def points(self, u: np.ndarray) -> np.ndarray:
         return self.origin + (u * self.basis if self.basis.ndim == 1 else u @ self.basis.T)
 
+    def at(self, us: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A density and a gradient for each row."""
+        densities, slopes = self.potential.at(self.points(us))
+        return densities, slopes * self.basis if self.basis.ndim == 1 else slopes @ self.basis
+
     def density(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        density, gradient = self.potential(self.points(u))
-        return density, gradient * self.basis if self.basis.ndim == 1 else gradient @ self.basis
+        densities, gradients = self.at(u[None])
+        return float(densities[0]), gradients[0]
 
     def log_volume(self) -> float:
         is_diagonal = self.basis.ndim == 1
@@ -49,47 +56,79 @@ class _Energy(torch.autograd.Function):
         return torch.from_numpy(ctx.gradient * -adjoint.item()), None
 
 
-def climb(space: Coordinates, point: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
-    """L-BFGS with backtracking, for which a weight of 0 is just a bad step."""
-    density, gradient = space.density(point)
-    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=12)
+def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", a, b)[:, None]
+
+
+class _Pair(NamedTuple):
+    """A step of each climb, and the change of its gradient."""
+
+    move: np.ndarray
+    change: np.ndarray
+    weight: np.ndarray  # 0 for a step that says nothing about the curvature
+
+
+def _directions(gradients: np.ndarray, pairs: list[_Pair], scale: np.ndarray) -> np.ndarray:
+    """The two loops of L-BFGS (Nocedal, 1980)."""
+    directions, shares = gradients.copy(), []
+    for move, change, weight in reversed(pairs):
+        shares.append(weight * _dots(move, directions))
+        directions -= shares[-1] * change
+    directions *= scale
+    for (move, change, weight), share in zip(pairs, reversed(shares)):
+        directions += (share - weight * _dots(change, directions)) * move
+    return directions
+
+
+def climb(
+    space: Coordinates, starts: np.ndarray, steps: int, least_gain: float = 1e-7
+) -> tuple[np.ndarray, np.ndarray]:
+    """L-BFGS from each row at once, with backtracking: a weight of 0 is just a bad step."""
+    points, scale, pairs = np.array(starts, float), np.ones((len(starts), 1)), list[_Pair]()
+    densities, gradients = space.at(points)
+    is_climbing = densities > -math.inf
     for _ in range(steps):
-        direction, shares = gradient.copy(), []
-        for move, change in reversed(memory):
-            shares.append(move @ direction / (move @ change))
-            direction -= shares[-1] * change
-        if memory:
-            direction *= memory[-1][0] @ memory[-1][1] / (memory[-1][1] @ memory[-1][1])
-        for (move, change), share in zip(memory, reversed(shares)):
-            direction += (share - change @ direction / (move @ change)) * move
-        direction /= max(1.0, np.abs(direction).max() / (1 + np.abs(point).max() / 10))
-        for _ in range(40):
-            new_density, new_gradient = space.density(point + direction)
-            if new_density >= density + 1e-4 * (gradient @ direction):
+        moves = _directions(gradients, pairs, scale)
+        reach = np.abs(moves).max(1) / (1 + np.abs(points).max(1) / 10)
+        moves /= np.maximum(1.0, reach)[:, None]
+        new_densities, new_gradients = densities.copy(), gradients.copy()
+        trying, has_moved = is_climbing.nonzero()[0], np.zeros(len(points), bool)
+        for _ in range(_RETREATS):
+            if not len(trying):
                 break
-            direction /= 2
-        else:
+            found, slopes = space.at(points[trying] + moves[trying])
+            promised = _dots(gradients[trying], moves[trying])[:, 0]
+            is_good = found >= densities[trying] + 1e-4 * promised
+            good, trying = trying[is_good], trying[~is_good]
+            new_densities[good], new_gradients[good] = found[is_good], slopes[is_good]
+            has_moved[good] = True
+            moves[trying] /= 3
+        moves[~has_moved] = 0
+        changes = gradients - new_gradients
+        bends = _dots(moves, changes)
+        is_bent = bends > 1e-5 * least_gain
+        pairs = [*pairs[1 - _MEMORY :], _Pair(moves, changes, np.where(is_bent, 1 / bends, 0))]
+        scale = np.where(is_bent, bends / _dots(changes, changes), 2 * scale)
+        is_climbing = new_densities - densities > least_gain
+        points, densities, gradients = points + moves, new_densities, new_gradients
+        if not is_climbing.any():
             break
-        if direction @ (gradient - new_gradient) > 1e-12:
-            memory.append((direction, gradient - new_gradient))
-        gain = new_density - density
-        point, density, gradient = point + direction, new_density, new_gradient
-        if not gain > 1e-7:
-            break
-    return density, point
+    return densities, points
 
 
 def whitening(space: Coordinates, peak: np.ndarray) -> np.ndarray | None:
     """A square root of the inverse Hessian, if the peak is a proper mode."""
-    density, gradient = space.density(peak)
-    rows = []
-    for unit in 1e-4 * np.eye(len(peak)):
-        (above, up), (below, down) = space.density(peak + unit), space.density(peak - unit)
-        if not math.isfinite(density + above + below):
-            return None
-        rows.append((down - up) / 2e-4)
-    hessian = np.array(rows)
+    size, nudges = len(peak), _NUDGE * np.eye(len(peak))
+    densities, gradients = space.at(np.concatenate([peak + nudges, peak - nudges, peak[None]]))
+    if not math.isfinite(densities.sum()):
+        return None
+    hessian = (gradients[size:-1] - gradients[:size]) / (2 * _NUDGE)
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    if curvatures.min() < 1e-3 or np.square(gradient @ axes) @ (1 / curvatures) > 1:
+    if curvatures.min() < 1e-3 or np.square(gradients[-1] @ axes) @ (1 / curvatures) > 1:
         return None
     return axes / np.sqrt(np.maximum(curvatures, 0.25))  # at most twice as wide as the prior
+
+
+def scaled_like(potential: Potential, draws: np.ndarray) -> Coordinates:
+    low, high = np.quantile(draws, [0.16, 0.84], axis=0)
+    return Coordinates(potential, np.zeros(len(low)), np.where(high > low, (high - low) / 2, 1))

@@ -1,0 +1,110 @@
+"""NUTS: the native sampler on threads, or Pyro's on the reference engine."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, get_type_hints
+
+import numpy as np
+
+from dppl_runtime.context import engine
+from dppl_runtime.fused.kernel import Faulted
+from dppl_runtime.fused.threads import in_threads
+from dppl_runtime.inference.gradient.metric import Metric
+from dppl_runtime.inference.gradient.modes import Modes, find_modes
+from dppl_runtime.inference.gradient.potential import Potential
+from dppl_runtime.inference.gradient.pyro_methods import pyro_chain
+from dppl_runtime.inference.methods import NUTS
+from dppl_runtime.inference.outcome import Outcome, Transition
+from dppl_runtime.inference.runs import Model
+from dppl_runtime.solvers.choice import has_numba
+
+if TYPE_CHECKING:
+    from dppl_runtime.inference.gradient.chain import Chain, Target
+
+_Samples = tuple[np.ndarray, np.ndarray]  # the points, and their transitions
+_PREPARING, _SAMPLING, _RESULTS = range(3)  # streams of random numbers
+
+
+def nuts(
+    _: np.random.Generator, model: Model, method: NUTS, seed: int, numbers: Sequence[int]
+) -> Outcome:
+    """Some of the chains. Each depends on the seed and its number alone."""
+    potential = Potential(np.random.default_rng([seed, _PREPARING]), model, "NUTS")
+    rngs = [np.random.default_rng([seed, _RESULTS, number]) for number in numbers]
+    if not potential.dimension:
+        potential.layout.placed(method.init or {})
+        outcomes = [potential.results(np.empty((method.samples, 0)), rng) for rng in rngs]
+        return replace(Outcome.joined(outcomes), divergences=0)
+    if 0 in numbers:
+        potential.say_if_slow()
+    modes = find_modes(potential, method.init)
+    found = _Sampler(potential, modes, method, seed).sampled(numbers)
+    outcomes = [potential.results(points, rng) for (points, _), rng in zip(found, rngs)]
+    if not all(outcome.samples.count for outcome in outcomes):
+        return Outcome.joined(outcomes).picked(np.empty(0, int))
+    columns = np.concatenate([transitions for _, transitions in found]).T
+    steps = {n: x.astype(kind) for (n, kind), x in zip(get_type_hints(Transition).items(), columns)}
+    potential.highest = max(potential.highest, steps["lp"].max())
+    return replace(
+        Outcome.joined(outcomes),
+        steps=steps,
+        accept_rate=float(steps["acceptance_rate"].mean()),
+        divergences=int(steps["diverging"].sum()),
+        doubts=[*modes.doubts(), *potential.doubts()],
+    )
+
+
+class _Sampler:
+    def __init__(self, potential: Potential, modes: Modes, method: NUTS, seed: int) -> None:
+        self.potential, self.modes, self.method, self.seed = potential, modes, method, seed
+
+    def sampled(self, numbers: Sequence[int]) -> list[_Samples]:
+        if engine() == "torchdiffeq" or not has_numba():
+            return list(map(self._by_pyro, numbers))
+        if self.potential.compiled:
+            try:
+                return self._on_threads(numbers)
+            except Faulted as fault:
+                self.potential(fault.args[0])  # as a rule this raises the program's own error
+        return list(map(self._through_python, numbers))
+
+    def _by_pyro(self, number: int) -> _Samples:
+        rng = np.random.default_rng([self.seed, _SAMPLING, number])
+        return pyro_chain(rng, *self.modes.start(number, self.method.chains, rng), self.method)
+
+    def _chain(self, number: int, target: "Target") -> "Chain":
+        from dppl_runtime.inference.gradient.chain import Chain
+
+        rng = np.random.default_rng([self.seed, _SAMPLING, number])
+        space, start = self.modes.start(number, self.method.chains, rng)
+        metric = Metric.of_basis(space.origin, space.basis)
+        return Chain(rng, target, metric, space.points(start), self.method)
+
+    def _through_python(self, number: int) -> _Samples:
+        from dppl_runtime.inference.gradient.chain import InPython
+
+        density = InPython(self.potential)
+        return density.run(self._chain(number, density.target))
+
+    def _on_threads(self, numbers: Sequence[int]) -> list[_Samples]:
+        from dppl_runtime.inference.gradient.chain import Chain, Target
+
+        compiled = self.potential.compiled
+        assert compiled
+        machine, flags = compiled.machine, len(compiled.doubts)
+        code = machine.address, machine.program.ctypes.data
+        chains = [
+            self._chain(number, Target(*code, machine.memory(), machine.stop, flags))
+            for number in numbers
+        ]
+
+        def report_progress() -> None:
+            for chain in chains:
+                chain.report_progress()
+
+        found = in_threads(Chain.run, [[chain] for chain in chains], machine.stop, report_progress)
+        for chain in chains:
+            compiled.hear(chain.raised)
+            if np.isfinite(chain.state["blind_density"]):
+                self.potential(chain.blind)  # which takes note of it
+        return found

@@ -1,0 +1,129 @@
+"""Points from the prior. A run ends with its last draw, and looks at no observation."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dppl_runtime.batching.lanes import Abandon
+from dppl_runtime.distributions.base import Distribution
+from dppl_runtime.errors import DpplError, Unbatchable
+from dppl_runtime.inference.gradient.batches import InLayout
+from dppl_runtime.inference.gradient.layout import Complete, Layout
+from dppl_runtime.inference.gradient.scoring import Scoring
+from dppl_runtime.inference.gradient.unconstrained import constrain, dimension, unconstrain
+from dppl_runtime.inference.runs import Model, draw_one
+from dppl_runtime.values.nests import flatten
+
+MOST_TRIES = 20_000  # at a start
+_REACH = 2.0  # of the starts in real space, for a prior from which nothing can be drawn
+
+
+def _has_no_draws(distribution: Distribution) -> bool:
+    return getattr(distribution, "_is_improper", False)
+
+
+def draw_to_start(distribution: Distribution, rng: np.random.Generator) -> Any:
+    if _has_no_draws(distribution):
+        point = rng.uniform(-_REACH, _REACH, dimension(distribution))
+        return constrain(distribution, point.tolist())[0]
+    return draw_one(distribution, rng)
+
+
+def _checked(name: str, distribution: Distribution, value: Any) -> Any:
+    example = constrain(distribution, [0.0] * dimension(distribution))[0]
+    if flatten(value)[1] != flatten(example)[1]:
+        raise DpplError(f"the value of `{name}` in `init` has not the shape of that draw")
+    return value
+
+
+def _outside(name: str) -> str:
+    return f"the value of `{name}` in `init` is outside its distribution"
+
+
+class _Batch(InLayout):
+    def __init__(
+        self, rng: np.random.Generator, layout: Layout, width: int, given: Mapping[int, Any] | None
+    ) -> None:
+        super().__init__(rng, layout, width)
+        self.given, self.points = given, np.full((width, layout.dimension), math.nan)
+
+    def choose_at(self, place: int, axes: slice, distribution: Distribution) -> Any:
+        if self.given and place in self.given:
+            draw = _checked(self._name, distribution, self.given[place])
+            self.reject(distribution._log_density(draw) == -math.inf, _outside(self._name))
+        elif self.given is not None and _has_no_draws(distribution):
+            shape = self.lanes.frame.width, axes.stop - axes.start
+            draw = constrain(distribution, self.spread(self.rng.uniform(-_REACH, _REACH, shape)))[0]
+        else:
+            draw = super(InLayout, self).choose(distribution)
+        for axis, x in enumerate(unconstrain(distribution, draw), axes.start):
+            self.points[self.here(), axis] = self._values(x)
+        if place + 1 == len(self.layout.sites):
+            raise Abandon
+        return draw
+
+    def observe(self, distribution: Distribution, value: Any) -> None:
+        pass
+
+    def factor(self, log_weight: Any) -> None:
+        pass
+
+
+class _Single(Scoring):
+    def __init__(
+        self, rng: np.random.Generator, layout: Layout, given: Mapping[int, Any] | None
+    ) -> None:
+        super().__init__(rng, layout)
+        self.given, self.drawn_point = given, list[float]()
+
+    def coordinates(self, distribution: Distribution, size: int) -> list[Any]:
+        if self.given and self._place in self.given:
+            name = self.layout.sites[self._place].name
+            draw = _checked(name, distribution, self.given[self._place])
+            self.reject(distribution._log_density(draw) == -math.inf, _outside(name))
+        else:
+            draw = (draw_one if self.given is None else draw_to_start)(distribution, self.rng)
+        self.drawn_point += (found := list(map(float, unconstrain(distribution, draw))))
+        if self._place + 1 == len(self.layout.sites):
+            raise Complete
+        return found
+
+    def add(self, log_weight: Any) -> None:
+        pass
+
+    def one(self, model: Model) -> list[float]:
+        self.drawn_point, self.moved = [], []
+        self._place = self._used = 0
+        with suppress(Complete):
+            if self.run(model) is not None:
+                self.layout.check(self._place, None)
+        return self.drawn_point + [math.nan] * (self.layout.dimension - len(self.drawn_point))
+
+
+def prior_points(
+    rng: np.random.Generator,
+    model: Model,
+    layout: Layout,
+    count: int,
+    given: Mapping[int, Any] | None = None,
+) -> np.ndarray:
+    """Those of so many runs that reach their last draw.
+
+    With `given`, the values of some draws by their places, the points are only to start from.
+    """
+    run: _Batch | _Single
+    try:
+        run = _Batch(rng, layout, count, given)
+        run.run(model)
+        points = run.points
+    except Unbatchable:
+        run = _Single(rng, layout, given)
+        points = np.array([run.one(model) for _ in range(count)])
+    points = points[~np.isnan(points).any(1)]
+    for cause in run.failures if not len(points) else ():
+        if "`init`" in cause.reason:
+            raise DpplError(cause.reason)
+    return points
