@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
+
 from dppl_runtime.context import context
 from dppl_runtime.distributions.base import Distribution, as_tensor
 from dppl_runtime.solvers.hazards import required
@@ -12,7 +14,9 @@ from dppl_runtime.values.ops import select
 
 
 def log_density(distribution: Any, x: Any) -> Any:
-    if not isinstance(decided(distribution), Distribution):  # a caller's, of Pyro's own classes
+    distribution = decided(distribution)
+    is_ours = isinstance(distribution, Distribution)
+    if not is_ours or isinstance(x, Tensor) and not distribution._parameters:  # of a posterior
         return distribution.log_prob(as_tensor(x))
     return _checked(distribution, lambda valid: valid._safe_density(x))
 

@@ -8,7 +8,9 @@ import torch
 from pyro.distributions import constraints
 from torch import Size
 
+from dppl_runtime.context import apart
 from dppl_runtime.distributions.base import Distribution, as_arrays, every
+from dppl_runtime.distributions.continuous import Flat
 from dppl_runtime.distributions.discrete import Categorical
 from dppl_runtime.distributions.supports import Interval, Support, Vectors
 from dppl_runtime.errors import DpplError
@@ -55,14 +57,11 @@ class Truncated(Distribution):
     def __init__(self, inner: Any, low: Any, high: Any) -> None:
         super().__init__(inner := decided(inner), low, high)
 
-    def _log_mass(self) -> Any:
-        inner, low, high = self._parameters
-        return _log_between(inner._log_tails(low), inner._log_tails(high))
-
     def _is_valid(self) -> Any:
-        inner, low, high = self._parameters
-        is_valid = inner._is_valid() & (low < high)
-        return is_valid if is_valid is False else is_valid & (self._log_mass() > -math.inf)
+        inner = self._parameters[0]
+        inner._log_tails(math.inf)  # fails if it has none
+        low, high = self._bounds(*self._parameters)
+        return inner._is_valid() & (low < high)
 
     @staticmethod
     def _bounds(inner: Distribution, low: Any, high: Any) -> tuple[Any, Any]:
@@ -70,12 +69,14 @@ class Truncated(Distribution):
         return _outermost([low, own[0]], 1), _outermost([high, own[1]], -1)
 
     def _density(self, x: Any, inner: Distribution, low: Any, high: Any) -> Any:
-        return inner._safe_density(x) - self._log_mass()
+        return inner._safe_density(x) - _log_between(inner._log_tails(low), inner._log_tails(high))
 
     def _tails(self, x: Any, inner: Distribution, low: Any, high: Any) -> Tails:
         left, here, right = map(inner._log_tails, (low, x, high))
-        mass = _log_between(left, right)
-        return _log_between(left, here) - mass, _log_between(here, right) - mass
+        below, above = _log_between(left, here), _log_between(here, right)
+        return from_one_tail(
+            below < above, select(below < above, below, above) - _log_between(left, right)
+        )
 
     def _draw(self, rng: np.random.Generator, size: Any, inner: Any, low: Any, high: Any) -> Any:
         draws, is_found = np.zeros(size or ()), np.zeros(size or (), bool)
@@ -105,6 +106,8 @@ class Truncated(Distribution):
         inner, low, high = self._parameters
         left, right = inner._log_tails(low), inner._log_tails(high)
         is_lower, mass = plain(right[0] < left[1]), plain(_log_between(left, right))
+        if not np.isfinite(mass).all():
+            raise DpplError(self._complaint())
         with np.errstate(divide="ignore"):
             wanted = np.where(
                 is_lower,
@@ -130,7 +133,8 @@ class Truncated(Distribution):
         stretched = math.pi * np.sinh(_NODES)
         below, above = 1 / (1 + np.exp(-stretched)), 1 / (1 + np.exp(stretched))
         weights = np.cosh(_NODES) * below * above
-        return float(fixed._quantiles(below, above) @ weights / weights.sum())
+        with apart():
+            return float(fixed._quantiles(below, above) @ weights / weights.sum())
 
 
 def _as_plain(number: Any) -> float:
@@ -148,6 +152,8 @@ class Mixture(Distribution):
         components = [decided(component) for component in components]
         super().__init__(weights, components)
         for component in components:
+            if isinstance(component, Flat):
+                raise DpplError("a `Flat` is not normalised, so it cannot be mixed; use `Uniform`")
             if not getattr(component, "_parameters", None):
                 name = type(component).__name__
                 raise DpplError(f"a `{name}` has no density to mix; draw a `Categorical` index")
@@ -205,10 +211,6 @@ class Mixture(Distribution):
             if spaces.count(spaces[0]) == len(spaces)
             else Vectors(len(self._first._parameters[-1]))
         )
-
-    @property
-    def _is_improper(self) -> bool:
-        return any(component._is_improper for component in self._parameters[1])
 
     # Its values are those of its components
 

@@ -27,6 +27,12 @@ def find_warnings(program: t.Program, shapes: Shapes) -> Iterator[Diagnostic]:
                 )
                 help = f"write `weight {p.span.quoted('`p`').strip('`')}`"
                 yield Diagnostic(node.span, message, help, severity="warning")
+            case t.App(
+                function=t.Prim(builtin=outer),
+                arguments=[t.App(function=t.Prim(builtin=inner))],
+            ) if outer.name == "weight" and inner.rule == "score":
+                message = f"`weight` takes the weight itself, but `{inner.name}` gives a logarithm"
+                yield Diagnostic(node.span, message, "write `logWeight`", severity="warning")
             case t.If(otherwise=t.Block(statements=[t.Do(value=t.Record() as unit), *_])) if (
                 not unit.fields
             ):
