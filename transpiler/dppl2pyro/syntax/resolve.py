@@ -10,6 +10,7 @@ from dppl2pyro.syntax import prelude
 from dppl2pyro.syntax import tree as t
 from dppl2pyro.syntax.annotations import TypeResolver, constructor_parts, type_parts
 from dppl2pyro.syntax.scopes import Scopes
+from dppl2pyro.syntax.slips import small_letter
 from dppl2pyro.syntax.source import Span
 
 _OTHER_NAMES = {
@@ -168,6 +169,8 @@ class _Resolver:
         kind = "constructor or distribution" if node.is_constructor else "variable"
         if text in self._defining:
             help = "a function that calls itself needs `recursive let`"
+        elif node.is_constructor and self.variables.get(small := text[0].lower() + text[1:]):
+            help = f"did you mean `{small}`?"
         elif text in _OTHER_NAMES:
             help = f"did you mean `{_OTHER_NAMES[text]}`?"
         elif text in MIKING_ONLY:
@@ -176,6 +179,7 @@ class _Resolver:
             known = self.constructors if node.is_constructor else self.variables
             builtins = [n for n in COMMON if n[0].isupper() == node.is_constructor]
             help = did_you_mean(text, [*builtins, *known])
+            help = help or (small_letter(text) if node.is_constructor and len(text) < 6 else "")
         else:
             help = ""
         return f"unknown {kind} `{text}`", help

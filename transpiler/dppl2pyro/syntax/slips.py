@@ -80,6 +80,14 @@ def _opener(tokens: list[Token], index: int, closer: str) -> Token | None:
     return None
 
 
+def small_letter(name: str) -> str:
+    """For a name such as `N`, which Stan and most tables allow."""
+    return (
+        "the name of a variable or a field starts with a small letter: "
+        f"write `{name[0].lower()}{name[1:]}`, which data named `{name}` still fill"
+    )
+
+
 def _advice(previous: Token, token: Token, expected: set[str]) -> str:
     kind, wants_name = token.type, "NAME" in expected and "LAM" not in expected
     if kind in ("LAM", "IF", "MATCH") and "DOT" in expected:
@@ -87,8 +95,10 @@ def _advice(previous: Token, token: Token, expected: set[str]) -> str:
     if kind.lower() in KEYWORDS and wants_name and previous.type in ("LET", "LAM", "DOT"):
         return f"`{token.value}` is a keyword; choose another name"
     is_bound = previous.type == "UPPER" and ("WILDCARD" in expected or kind == "EQUAL")
-    if is_bound and "THEN" not in expected or kind == "UPPER" and previous.type == "LAM":
-        return "the name of a variable or a field starts with a small letter"
+    if kind == "UPPER" and wants_name:
+        return small_letter(token.value)
+    if is_bound and "THEN" not in expected:
+        return small_letter(previous.value)
     if kind == "EQUAL" and "THEN" in expected:
         return "to compare, write `==`"
     if kind == "IN" and "MEXPR" in expected:
