@@ -65,7 +65,7 @@ def is_option(hint: Any) -> bool:
 
 def optional(hint: Any, value: Any) -> Any:
     """A value of an `Option` type, by its module's own classes. None is the missing one."""
-    some, none, *_ = get_origin(hint).__subclasses__()
+    some, none, *_ = get_origin(hint)._constructors
     return none() if value is None else some(value)
 
 
@@ -93,7 +93,7 @@ def describe(hint: Any) -> str:
 
 def accept(value: Any, hint: Any, name: str) -> Any:
     """A caller's value as a value of the language."""
-    if type(value) is float and hint is Float or isinstance(value, Undecided | Absent):
+    if type(value) is float and hint == Float or isinstance(value, Undecided | Absent):
         return value
     if is_option(hint):
         return _accept_option(value, hint, name)
@@ -131,11 +131,10 @@ def _is_missing(value: Any) -> bool:
 
 
 def _accept_option(value: Any, hint: Any, name: str) -> Any:
-    if isinstance(value, Option):  # perhaps of another module
-        constructors: list[type] = type(value).__mro__[1].__subclasses__()[:2]
-        if type(value) not in constructors:
+    if issubclass(type(value), Option):  # perhaps of another module
+        if type(value) not in value._constructors[:2]:
             return _accept_anything(value, name)
-        value = value.value if type(value) is constructors[0] else None
+        value = value.value if type(value) is value._constructors[0] else None
     elif isinstance(value, get_origin(hint)):  # from a file
         return value
     elif _is_missing(value):
@@ -211,7 +210,7 @@ def _accept_number(value: Any, hint: Any, name: str) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         value = torch.tensor(value.copy()) if value.ndim else value.item()
     if isinstance(value, Tensor) and not value.is_complex():
-        if hint is Float or hint is Number and (value.is_floating_point() or value.dim()):
+        if hint == Float or hint == Number and (value.is_floating_point() or value.dim()):
             return as_float(value)
         numbers = plain(value)
         if (numbers == (numbers != 0 if hint is bool else np.round(numbers))).all():
@@ -221,7 +220,7 @@ def _accept_number(value: Any, hint: Any, name: str) -> Any:
         if hint is bool and value in (0, 1):
             return bool(value)
         if hint is not bool and not isinstance(value, bool) and (hint is not int or value % 1 == 0):
-            return float(value) if hint is Float else int(value) if hint is int else value
+            return float(value) if hint == Float else int(value) if hint is int else value
     raise _wrong(value, hint, name)
 
 
@@ -249,7 +248,7 @@ def _accept_sequence(value: Any, hint: Any, name: str) -> Any:
     if not isinstance(value, list | tuple | range | Suffix | Rows | str):
         raise _wrong(given, hint, name)
     if get_origin(hint) is list:
-        if set(map(type, value)) <= {float if inside[0] is Float else inside[0]} <= PLAIN:
+        if set(map(type, value)) <= {float if inside[0] == Float else inside[0]} <= PLAIN:
             return list(value)
         return [accept(item, inside[0], f"element {i} of {name}") for i, item in enumerate(value)]
     if len(value) != len(inside):
@@ -293,7 +292,7 @@ def _as_numbers(tensor: Tensor, hint: Any) -> Tensor:
         return tensor
     if hint is bool and np.isin(plain(tensor), (0, 1)).all():
         return tensor.detach().bool()
-    if hint is Float and not is_bool or hint in (Any, Number) and is_float:
+    if hint == Float and not is_bool or hint in (Any, Number) and is_float:
         return as_float(tensor)
     if hint in (Any, Number, int) and not is_bool and not (is_float and (plain(tensor) % 1).any()):
         return tensor.detach().long()
@@ -332,7 +331,7 @@ def export(value: Any, hint: Any, as_tensor: bool) -> Any:
         return None
     if isinstance(value, Rows) and value.is_result and isinstance(value.column, Tensor):
         return value.column
-    if hint is Float or type(value) is float:
+    if hint == Float or type(value) is float:
         return as_float(value) if as_tensor or isinstance(value, Tensor) else float(value)
     if hint is str:
         return text(value)

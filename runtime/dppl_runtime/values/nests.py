@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from types import GenericAlias
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from dppl_runtime.errors import DpplError
 
@@ -109,6 +109,15 @@ class LoadedVariant(Variant):
 
 class Option(Variant, Generic[_Held]):
     """The base of a module's `Option`, whose first two subclasses are `Some` and `None_`."""
+
+    _constructors: ClassVar[list[type]]
+
+    def __init_subclass__(cls) -> None:
+        """Unlike `__subclasses__()`, this list goes along when the classes are sent to a worker."""
+        if Option in cls.__bases__:
+            cls._constructors = []
+        else:
+            cls._constructors.append(cls)
 
     def __class_getitem__(cls, inside: Any) -> GenericAlias:
         return GenericAlias(cls, (inside,))
