@@ -34,7 +34,13 @@ def new_seed() -> int:
     return int(torch.randint(2**62, ()).item())
 
 
-class Distribution(TorchDistribution, Composite):
+class _Direct(type(TorchDistribution)):  # type: ignore[misc]
+    """Pyro's metaclass looks for funsor's coercions at each call, which doubles its cost."""
+
+    __call__ = type.__call__
+
+
+class Distribution(TorchDistribution, Composite, metaclass=_Direct):
     """A distribution of the language.
 
     Making one only stores its parameters, since a run on plain floats makes many. A subclass gives
