@@ -36,6 +36,8 @@ def _zero(operation: str, is_undefined: Any) -> Any:
 def div(a: Any, b: Any) -> Any:
     if type(b) in PLAIN and b:
         return a / b if type(a) is float else ops.div(a, b)
+    if isinstance(b, ops.Lifted) and b.has_no_zero():
+        return ops.div(a, b)
     zero = b == 0
     instead = 1000.37 if _is_replaced("a division by 0", zero) else 0.0
     return instead if zero is True else select(zero, instead, ops.div(a, select(zero, 1.0, b)))

@@ -86,6 +86,10 @@ class Lifted:
     def apply(self, op: Op, arguments: tuple[Any, ...]) -> Any:
         raise NotImplementedError
 
+    def has_no_zero(self) -> bool:
+        """Whether that is known, so that a division needs no guard."""
+        return False
+
     __add__, __radd__ = _forward(_ADD), _reflected(_ADD)
     __sub__, __rsub__ = _forward(_SUB), _reflected(_SUB)
     __mul__, __rmul__ = _forward(_MUL), _reflected(_MUL)
