@@ -3,7 +3,7 @@
 import random
 
 import pytest
-from dppl_runtime.batching import frames, lanes
+from dppl_runtime.batching import frames, lanes, parts
 from dppl_runtime.fused import drivers, kernel, ticks
 from dppl_runtime.graphs import rules
 from hypothesis import given, reject
@@ -34,7 +34,7 @@ def _reorder_effects(monkeypatch):
 
 
 def _merge_out_of_order(monkeypatch):
-    monkeypatch.setattr(lanes, "joined", lambda parts: (frames.joined(parts)[0], None))
+    monkeypatch.setattr(parts, "joined", lambda given: (frames.joined(given)[0], None))
 
 
 def _draw_again_on_replay(monkeypatch):

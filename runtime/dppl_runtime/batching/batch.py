@@ -2,82 +2,133 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dppl_runtime.batching.arrays import FLOAT, computed
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
-from dppl_runtime.values.ops import Lifted, Op
+from dppl_runtime.values.ops import PLAIN, Lifted, Op
 from dppl_runtime.values.tensors import carries_derivative, plain, settled
 
 _SAFE_INTEGER = 2.0**62
+_MAY_FAIL, _MAY_OVERFLOW = ("pick", "quotient"), ("add", "sub", "mul")  # names of operations
+
+
+def _operator(ufunc: np.ufunc, general: Callable[..., Any], is_reflected: bool = False) -> Any:
+    """An operator that skips the dispatch of `apply` if both sides are floats without torch."""
+
+    def method(self: Batch, other: Any) -> Any:
+        frame = self._home.lanes.frame
+        a = self._view if frame is self._seen else self.held(frame)
+        if type(a) is np.ndarray and a.dtype is FLOAT:
+            is_peer = type(other) is Batch and other._home.lanes is frame.lanes
+            b = other.held(frame) if is_peer else other
+            if type(b) is float or is_peer and type(b) is np.ndarray:
+                return Batch(ufunc(b, a) if is_reflected else ufunc(a, b), frame)
+        return general(self, other)
+
+    return method
 
 
 class Batch(Lifted):
-    """Acts as a number. Asking it for a `bool`, an index or a `float` splits the lanes."""
+    """Acts as a number. Asking it for a `bool`, an index or a `float` splits the lanes.
+
+    It holds an array, or a tensor where a derivative or a caller's device may be at stake.
+    """
 
     __slots__ = ("_data", "_home", "_seen", "_view")
     priority = 1
 
-    def __init__(self, data: Tensor, frame: Frame) -> None:
-        self._data = self._view = data
+    def __init__(self, data: Tensor | np.ndarray, frame: Frame) -> None:
+        self._data = data
+        self._view: Any = data
         self._home = self._seen = frame
+
+    def held(self, frame: Frame) -> Any:
+        """The values for the lanes of a frame: an array, a tensor, or for one lane a number."""
+        if frame is self._seen:
+            return self._view
+        data = self._data
+        if frame is self._home:
+            return data
+        if frame.parent is self._seen and type(self._view) is np.ndarray:
+            values = self._view[frame.index]
+        elif isinstance(data, np.ndarray):
+            values = data[frame.index_in(self._home)]
+        else:
+            index = frame.index_in(self._home)
+            if data.is_floating_point() and carries_derivative(data):
+                return data[int(index[0])] if frame.width == 1 else data[torch.from_numpy(index)]
+            values = plain(data)[index]
+        if frame.width == 1:
+            values = values.item()
+        elif frame.lanes.shape is not None:
+            values = torch.from_numpy(values)
+        self._view, self._seen = values, frame
+        return values
 
     def within(self, frame: Frame) -> Any:
         """The values for the lanes of a frame: a tensor, or a number if there is one lane."""
-        if frame is self._seen:
-            return self._view
-        if frame is self._home:
-            return self._data
-        data, index = self._data, frame.index_in(self._home)
-        if data.is_floating_point() and carries_derivative(data):
-            return data[int(index[0])] if frame.width == 1 else data[torch.from_numpy(index)]
-        values = plain(data)[index]
-        self._view = values.item() if frame.width == 1 else torch.from_numpy(values)
-        self._seen = frame
-        return self._view
+        return _as_tensor(self.held(frame))
 
     def current(self) -> Any:
         return self.within(self._home.lanes.frame)
 
     def apply(self, op: Op, arguments: tuple[Any, ...]) -> Any:
-        if context.trace and op.name in (
-            "pick",
-            "quotient",
-        ):  # a traced branch guards against failure
+        if op.name in _MAY_FAIL and context.trace:  # a traced branch guards against failure
             return context.trace.symbol(self).apply(op, arguments)
         frame = None
         values, has_tensor = [], False
         for argument in arguments:
-            if isinstance(argument, Tensor) and argument.dim():
-                argument = lifted(argument, self._home.lanes.root)
-            if type(argument) is Batch:
-                own = argument._home.lanes.frame  # an enclosing inference is down to one lane
-                argument = argument.within(own)
-                frame = own if own.width > 1 else frame
-            has_tensor = has_tensor or isinstance(argument, Tensor)
+            if type(argument) not in PLAIN:
+                if type(argument) is not Batch and isinstance(argument, Tensor) and argument.dim():
+                    argument = lifted(argument, self._home.lanes.root)
+                if type(argument) is Batch:
+                    own = argument._home.lanes.frame  # an enclosing inference is down to one lane
+                    argument = argument.held(own)
+                    frame = own if own.width > 1 else frame
+                if type(argument) is not np.ndarray and type(argument) not in PLAIN:
+                    has_tensor = has_tensor or isinstance(argument, Tensor)
             values.append(argument)
-        if not has_tensor:
-            return op.scalar(*values)
         if frame is None:
-            return op.tensor(*values)
-        if op.name in ("add", "sub", "mul") and _may_overflow(op, values):
+            return op.tensor(*values) if has_tensor else op.scalar(*values)
+        if not has_tensor and (result := computed(op.name, values)) is not None:
+            return Batch(result, frame)
+        values = [_as_tensor(value) for value in values]
+        if op.name in _MAY_OVERFLOW and _may_overflow(op, values):
             return op.scalar(*[a.__index__() if type(a) is Batch else a for a in arguments])
-        return wrap(op.tensor(*values), frame)
+        result = op.tensor(*values)
+        is_constant = not has_tensor and isinstance(result, Tensor) and result.dim()
+        return wrap(plain(result) if is_constant else result, frame)
+
+    __add__, __radd__ = _operator(np.add, Lifted.__add__), _operator(np.add, Lifted.__radd__)
+    __sub__ = _operator(np.subtract, Lifted.__sub__)
+    __rsub__ = _operator(np.subtract, Lifted.__rsub__, is_reflected=True)
+    __mul__ = _operator(np.multiply, Lifted.__mul__)
+    __rmul__ = _operator(np.multiply, Lifted.__rmul__)
+    __lt__, __gt__ = _operator(np.less, Lifted.__lt__), _operator(np.greater, Lifted.__gt__)
+    __le__ = _operator(np.less_equal, Lifted.__le__)
+    __ge__ = _operator(np.greater_equal, Lifted.__ge__)
+
+    def has_no_zero(self) -> bool:
+        values = self.held(self._home.lanes.frame)
+        is_known = type(values) is np.ndarray and not context.trace
+        return is_known and bool(np.count_nonzero(values) == len(values))
 
     def _uniform(self) -> Any:
         """The one value of this batch, after the lanes that have another were set aside."""
-        values = self.current()
-        if not isinstance(values, Tensor) or not values.dim():
-            return plain(values).item()
+        array = array_of(self)
+        if not array.ndim:
+            return array.item()
         if context.trace:
             context.trace.refuse("a value that differs between particles decides its structure")
-        array = plain(values)
-        return array[self._home.lanes.split_by(array)].item()
+        return array.item(self._home.lanes.split_by(array))
 
     def __bool__(self) -> bool:
         return bool(context.trace.symbol(self) if context.trace else self._uniform())
@@ -90,6 +141,14 @@ class Batch(Lifted):
 
     def __repr__(self) -> str:
         return "a number" if context.trace else repr(self._uniform())
+
+
+def _to_hold(array: np.ndarray, frame: Frame) -> Tensor | np.ndarray:
+    return array if frame.lanes.shape is None else torch.from_numpy(array)
+
+
+def _as_tensor(values: Any) -> Any:
+    return torch.from_numpy(values) if type(values) is np.ndarray else values
 
 
 def _may_overflow(op: Op, values: list[Any]) -> bool:
@@ -112,6 +171,8 @@ def lifted(tensor: Tensor, root: Frame) -> Batch:
 def wrap(data: Any, frame: Frame) -> Any:
     """A number for the frame's lanes, from a tensor or an array with an entry for each."""
     if isinstance(data, np.ndarray):
+        if data.ndim == 1:
+            return data.item(0) if frame.width == 1 else Batch(_to_hold(data, frame), frame)
         data = torch.from_numpy(data)
     if not isinstance(data, Tensor) or not data.dim():
         return data
@@ -120,6 +181,13 @@ def wrap(data: Any, frame: Frame) -> Any:
 
 def unwrap(number: Any) -> Any:
     return number.current() if type(number) is Batch else number
+
+
+def array_of(number: Any) -> np.ndarray:
+    """The numbers alone, of the current lanes. With no dimension, it is one for all."""
+    if type(number) is Batch:
+        number = number.held(number._home.lanes.frame)
+    return number if type(number) is np.ndarray else plain(number)
 
 
 def rewrap(data: Tensor) -> Any:

@@ -15,36 +15,40 @@ if TYPE_CHECKING:
 
 
 class Frame:
-    __slots__ = ("_jump", "_jump_index", "depth", "index", "lanes", "parent", "width")
+    __slots__ = ("_jump", "depth", "index", "lanes", "parent", "width")
 
     def __init__(self, lanes: Lanes, index: np.ndarray, parent: Frame | None = None) -> None:
         """Lane `i` continues lane `index[i]` of the parent."""
         self.lanes, self.index, self.width = lanes, index, len(index)
         self.parent: Frame = parent or self
         self.depth: int = parent.depth + 1 if parent else 0
-        # Skew-binary jumps reach any ancestor in logarithmically many steps, so that a value from
-        # the start of a long filter costs little more than one from the last step.
-        self._jump: Frame = self.parent
-        self._jump_index: np.ndarray | None = index
-        if parent and parent.depth:
-            near, far = parent._jump, parent._jump._jump
-            if parent.depth - near.depth == near.depth - far.depth:
-                self._jump, self._jump_index = far, None
+        self._jump: tuple[Frame, np.ndarray] | None = None
 
     def child(self, index: np.ndarray) -> Frame:
         return Frame(self.lanes, index, self)
 
-    def _jumped(self) -> np.ndarray:
-        if self._jump_index is None:
-            self._jump_index = self.parent._jump._jumped()[self.parent._jumped()[self.index]]
-        return self._jump_index
+    def _jumped(self) -> tuple[Frame, np.ndarray]:
+        """The ancestor as far up as the lowest set bit of the depth, and the lanes there.
+
+        Such jumps reach any ancestor in a few steps, so that a value from the start of a long
+        filter costs little more than one from the last step.
+        """
+        if self._jump is None:
+            frame, index, goal = self.parent, self.index, self.depth & (self.depth - 1)
+            while frame.depth > goal:
+                frame, step = frame._jumped()
+                index = step[index]
+            self._jump = frame, index
+        return self._jump
 
     def index_in(self, ancestor: Frame) -> np.ndarray:
         """For each lane, the lane of `ancestor` that it descends from."""
+        if self.parent is ancestor is not self:
+            return self.index
         frame, index = self, None
         while frame.depth > ancestor.depth:
-            if frame._jump.depth >= ancestor.depth:
-                step, frame = frame._jumped(), frame._jump
+            if frame.depth & (frame.depth - 1) >= ancestor.depth:
+                frame, step = frame._jumped()
             else:
                 step, frame = frame.index, frame.parent
             index = step if index is None else step[index]
@@ -59,15 +63,16 @@ def joined(frames: list[Frame]) -> tuple[Frame, np.ndarray | None]:
     """
     common = frames[0]
     for frame in frames[1:]:
-        while frame is not common:
+        while frame is not common and frame.parent is not common:
             if frame.depth >= common.depth:
                 frame = frame.parent
             else:
                 common = common.parent
-    index = np.concatenate([frame.index_in(common) for frame in frames])
+    pieces = [f.index if f.parent is common is not f else f.index_in(common) for f in frames]
+    index = np.concatenate(pieces)
     if len(index) == common.width:
-        order = np.full(common.width, -1)
-        order[index] = np.arange(common.width)
-        if order.min() >= 0:
-            return common, order
+        order = np.zeros(common.width, int)
+        order[index] = np.arange(1, common.width + 1)
+        if np.count_nonzero(order) == common.width:
+            return common, order - 1
     return common.child(index), None

@@ -1,27 +1,37 @@
 """Runs plain Python for many lanes at once, although its `if`s can only go one way.
 
-Each call of a generated function is a *scope*. When a branch in it would differ between lanes,
-the largest part goes on and the others wait. When the call returns, it is run again for each
-waiting part, and the parts' results are merged, so the caller sees one batch again.
+When a branch would differ between lanes, the largest part goes on and the others wait. When the
+function that holds the branch returns, it is run again for each waiting part, which replays its
+tape (`tapes.py`). The parts' results are merged, so the caller sees one batch again.
 
-A second run must not repeat effects. So a scope keeps a *tape* with the outcome of each draw,
-weight and inner call, and a waiting part replays the tape up to where it was set aside.
+An operation on a batch costs as much as dozens on floats. So a few lanes make a call *alone*: one
+after the other, on Python numbers, with neither tapes nor scopes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from dppl_runtime.batching.calls import TailCall, call
-from dppl_runtime.batching.frames import Frame, joined
-from dppl_runtime.batching.merging import Merger, Objects
+from dppl_runtime.batching.calls import CALLERS, Function, TailCall, call, finished
+from dppl_runtime.batching.frames import Frame
+from dppl_runtime.batching.merging import numbers_by_lane
+from dppl_runtime.batching.parts import Part, Trail, merge
+from dppl_runtime.batching.tapes import Ended, Progress, Recorded, Scope, Suspension, Waiting
 from dppl_runtime.context import context
+from dppl_runtime.values.kinds import LaneWeights
 
-_FEW = 6  # a part of at most this many lanes is quicker one lane at a time, on Python floats
+_FEW = 6  # lanes that are quicker alone
+# In a recursion a batch soon falls apart, so more lanes are quicker alone. They have to be a small
+# share of all, since a filter cannot resample them there.
+_FEW_IN_RECURSION, _SMALL_SHARE = 40, 1 / 8
+_NEAREST_CALLERS = 3  # among which a recursion is looked for
+_EACH_LANE = list(np.arange(_FEW_IN_RECURSION).reshape(-1, 1))
 
 
 class Abandon(BaseException):
@@ -32,92 +42,6 @@ class TooWide(BaseException):
     """The tapes outgrew their budget; fewer lanes at a time would fit."""
 
 
-@dataclass(slots=True)
-class Part:
-    """Some lanes, with all that belongs to them besides their values."""
-
-    frame: Frame
-    weight: Any = 0.0  # log weights: one float for all, or an array
-    store: dict[Any, Any] = field(default_factory=dict)  # references; never changed in place
-    trail: Any = -1  # where each lane is in a record of draws: one int for all, or an array
-
-    def picked(self, index: np.ndarray) -> Part:
-        weight, trail = _picked(self.weight, index), _picked(self.trail, index)
-        return Part(self.frame.child(index), weight, self.store, trail)
-
-    def weights(self) -> np.ndarray:
-        return _for_each(self.weight, self.frame.width)
-
-    def trails(self) -> np.ndarray:
-        return _for_each(self.trail, self.frame.width)
-
-
-def _picked(values: Any, index: np.ndarray) -> Any:
-    if not isinstance(values, np.ndarray):
-        return values
-    return values[index].item() if len(index) == 1 else values[index]
-
-
-def _for_each(values: Any, width: int) -> np.ndarray:
-    if type(values) is np.ndarray and values.ndim:
-        return values
-    return np.array([values]) if width == 1 else np.broadcast_to(values, (width,))
-
-
-@dataclass(frozen=True, slots=True)
-class Progress:
-    """How far a scope has come: its latest tail call, and that call's tape so far."""
-
-    target: Any
-    tape: list[Any]
-    length: int
-    round: int = 0
-
-
-@dataclass(frozen=True, slots=True)
-class Recorded:
-    """A tape entry whose lanes have come different ways, so that even its type may differ."""
-
-    values: Objects
-
-
-class _Scope:
-    __slots__ = ("outer", "position", "round", "tape", "target", "waiting")
-
-    def __init__(self, outer: _Scope | None, target: Any) -> None:
-        self.outer, self.target = outer, target
-        self.tape: list[Any] = []
-        self.position = self.round = 0
-        self.waiting: list[tuple[Part, Progress, tuple[Progress, ...]]] = []
-
-    def progress(self) -> Progress:
-        return Progress(self.target, self.tape, len(self.tape), self.round)
-
-    def resume(self, progress: Progress) -> None:
-        self.target, self.round = progress.target if progress.round else self.target, progress.round
-        self.tape, self.position = progress.tape[: progress.length], 0
-
-
-def merge(parts: list[Part]) -> tuple[Part, Merger]:
-    frames = [part.frame for part in parts]
-    frame, order = joined(frames)
-    merger = Merger(frames, frame, order)
-    weight = parts[0].weight
-    if any(type(part.weight) is not float or part.weight != weight for part in parts):
-        weight = np.concatenate([part.weights() for part in parts])
-        weight = weight if order is None else weight[order]
-    trail = parts[0].trail
-    if any(type(part.trail) is not int or part.trail != trail for part in parts):
-        trail = np.concatenate([part.trails() for part in parts])
-        trail = trail if order is None else trail[order]
-    store = parts[0].store
-    if any(part.store is not store for part in parts):
-        store = {}
-        for key in {key: None for part in parts for key in part.store}:
-            store[key] = merger.merged([part.store.get(key, ()) for part in parts])
-    return Part(frame, weight, store, trail), merger
-
-
 class Lanes:
     def __init__(self, width: int, shape: tuple[int, ...] | None = None) -> None:
         """With a `shape`, the lanes are the elements of a caller's tensors, and not particles."""
@@ -126,12 +50,14 @@ class Lanes:
         self.root = self.frame = self.part.frame
         self.elsewhere = 0  # lanes that wait for their turn, or for the others to finish a call
         self.rigid = 0  # while positive, no lane may be dropped
-        self.few = _FEW
-        self.budget = float("inf")  # numbers that the tapes may still take
+        self.few = _FEW  # with 0, no lane ever goes alone
+        self.budget = math.inf  # numbers that the tapes may still take
         self.on_return: Callable[[], None] | None = None
-        self._scope = _Scope(None, None)
-        self._resuming: tuple[Progress, ...] = ()
-        self._solo = False
+        self.may_go_alone: Callable[[], bool] = lambda: True  # for the rest of the current scope
+        self._scope = Scope(None)
+        self.open_scopes: list[Scope] = []  # the outermost first
+        self._resuming: Suspension = ()
+        self._is_alone_after_replay = False
 
     def enter(self, part: Part) -> None:
         self.part, self.frame = part, part.frame
@@ -142,26 +68,20 @@ class Lanes:
 
     @property
     def is_solo(self) -> bool:
-        """Whether one lane runs on its own, with neither tape nor scopes."""
+        """Whether one lane goes alone."""
         return context.scopes is not self
 
-    # Scopes
+    @property
+    def is_replaying(self) -> bool:
+        return self._scope.position < len(self._scope.tape)
 
-    def run(self, function: Callable[[], Any], resuming: tuple[Progress, ...] = ()) -> Any:
-        """Run from the start, for the current lanes; with `resuming`, replay up to a suspension."""
-        self._scope, self._resuming, self.elsewhere = _Scope(None, None), resuming, 0
-        context.scopes = self
-        return self.scope(function, ())
-
-    def suspension(self) -> tuple[Progress, ...]:
+    def suspension(self) -> Suspension:
         """All that `run` needs to bring the current lanes back to this point."""
-        scopes, scope = [], self._scope
-        while scope.outer:
-            scopes.append(scope.progress())
-            scope = scope.outer
-        return tuple(reversed(scopes))
+        return tuple([scope.progress() for scope in self.open_scopes])
 
-    def once(self, effect: Callable[..., Any], *arguments: Any) -> Any:
+    # Effects
+
+    def once(self, effect: Function, *arguments: Any) -> Any:
         """Perform an effect, unless these lanes already have."""
         scope = self._scope
         if scope.position < len(scope.tape):
@@ -175,13 +95,14 @@ class Lanes:
 
     def forget(self) -> None:
         """Compute the current scope anew, and replay none of it."""
-        self._scope.tape.clear()
+        if not self.is_solo:
+            self._scope.tape.clear()
 
     def _replayed(self) -> Any:
         scope = self._scope
         entry = scope.tape[scope.position]
         scope.position += 1
-        if self._solo and scope.position == len(scope.tape):
+        if self._is_alone_after_replay and scope.position == len(scope.tape):
             context.scopes = None
         return entry.values.columns() if type(entry) is Recorded else entry
 
@@ -190,40 +111,61 @@ class Lanes:
         if self.budget < 0:
             raise TooWide
 
-    def scope(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def add_weight(self, weight: LaneWeights) -> None:
+        part = self.part
+        self.part = Part(self.frame, part.weight + weight, part.store, part.trail)
+
+    def follow(self, trail: Trail) -> None:
+        part = self.part
+        self.part = Part(self.frame, part.weight, part.store, trail)
+
+    def write(self, key: object, value: Any) -> None:
+        self.part = replace(self.part, store={**self.part.store, key: value})
+
+    # Calls
+
+    def run(self, function: Callable[[], Any], resuming: Suspension = ()) -> Any:
+        """Run from the start, for the current lanes; with `resuming`, replay up to a suspension."""
+        self._scope, self._resuming, self.elsewhere = Scope(None), resuming, 0
+        context.scopes = self
+        return self.scope(function, ())
+
+    def scope(self, function: Function, arguments: tuple[Any, ...]) -> Any:
+        """Call a function for the current lanes. Those that live are together again afterwards."""
         outer = self._scope
         if outer.position < len(outer.tape):
             return self._replayed()
-        scope = self._scope = _Scope(outer, TailCall(function, arguments))
+        scope = self._scope = Scope(outer, TailCall(function, arguments))
         if self._resuming:
             scope.resume(self._resuming[0])
             self._resuming = self._resuming[1:]
         budget = self.budget
-        returned: list[tuple[Part, Any]] = []
-        jumped: list[tuple[Part, Any]] = []
+        self.open_scopes.append(scope)
         try:
             while True:
                 try:
                     target = scope.target
                     if type(target) is Recorded:
                         target = target.values.decided()
-                    result = call(target.function, target.arguments)
+                    if self._goes_alone(target.function):
+                        self._call_alone(target)
+                    else:
+                        given = target.arguments
+                        self._end(CALLERS[len(given)](target.function, given))
                 except Abandon:
                     pass
-                else:
-                    (jumped if type(result) is TailCall else returned).append((self.part, result))
-                    self.elsewhere += self.frame.width
                 self.budget = budget
-                if not scope.waiting and jumped:
-                    self._jump(jumped)
+                if not scope.waiting and scope.jumped:
+                    self._jump()
                 if not scope.waiting:
                     break
-                self._start(*scope.waiting.pop())
+                self._start(scope.waiting.pop())
         finally:
-            self._scope, self._solo, context.scopes = outer, False, self
-        if not returned:
+            self.open_scopes.pop()
+            self._scope, self._is_alone_after_replay, context.scopes = outer, False, self
+        if not scope.returned:
             raise Abandon
-        part, result = self._merged(returned)
+        part, result = _merged(scope.returned)
         self.enter(part)
         self.elsewhere -= part.frame.width
         outer.tape.append(result)
@@ -233,76 +175,106 @@ class Lanes:
             self.on_return()
         return result
 
-    def _merged(self, results: list[tuple[Part, Any]]) -> tuple[Part, Any]:
-        if len(results) == 1:
-            return results[0]
-        part, merger = merge([part for part, _ in results])
-        return part, merger.merged([value for _, value in results])
+    def in_place(self, function: Function, arguments: tuple[Any, ...]) -> Any:
+        """Call a pure function for all current lanes, and leave nothing on the tape."""
+        if self.is_solo:
+            return call(function, arguments)
+        outer, is_alone, budget = self._scope, self._is_alone_after_replay, self.budget
+        self._scope = Scope(outer)
+        self.rigid += 1
+        try:
+            return self.scope(function, arguments)
+        finally:
+            self.rigid -= 1
+            self._scope, self._is_alone_after_replay, self.budget = outer, is_alone, budget
 
-    def _jump(self, jumped: list[tuple[Part, Any]]) -> None:
+    def _end(self, result: Any) -> None:
+        scope = self._scope
+        (scope.jumped if type(result) is TailCall else scope.returned).append((self.part, result))
+        self.elsewhere += self.frame.width
+
+    def _jump(self) -> None:
         """Lanes that end in a tail call of the same function make it together."""
-        by_function: dict[Any, list[tuple[Part, Any]]] = {}
-        for part, target in jumped:
+        scope = self._scope
+        by_function: dict[Function, list[Ended]] = {}
+        for part, target in scope.jumped:
             by_function.setdefault(target.function, []).append((part, target))
-        jumped.clear()
-        for results in by_function.values():
-            part, target = self._merged(results)
-            self._scope.waiting.append((part, Progress(target, [], 0, self._scope.round + 1), ()))
+        scope.jumped.clear()
+        for same in by_function.values():
+            part, target = _merged(same)
+            scope.waiting.append(Waiting(part, Progress(target, [], 0, scope.round + 1), ()))
 
-    def _start(self, part: Part, progress: Progress, resuming: tuple[Progress, ...]) -> None:
-        width = part.frame.width
-        if 1 < width <= self.few and self.elsewhere > width:
-            singles = [part.picked(index) for index in np.arange(width).reshape(-1, 1)]
-            part = singles.pop()
-            self._scope.waiting += [(single, progress, resuming) for single in singles]
-        self.enter(part)
-        self.elsewhere -= part.frame.width
-        self._scope.resume(progress)
-        self._resuming = resuming
-        self._solo = part.frame.width == 1 and self.few > 0 and self.elsewhere > 0
-        context.scopes = None if self._solo and not progress.length else self
+    def _start(self, waiting: Waiting) -> None:
+        self.enter(waiting.part)
+        self.elsewhere -= self.frame.width
+        self._scope.resume(waiting.progress)
+        self._resuming = waiting.inner
+        is_lone = self.frame.width == 1 and self.few > 0 and self.elsewhere > 0
+        self._is_alone_after_replay = is_lone and not waiting.inner and self.may_go_alone()
+        context.scopes = None if self._is_alone_after_replay and not self._scope.tape else self
+
+    # Going alone
+
+    def _goes_alone(self, function: Function) -> bool:
+        width = self.frame.width
+        if width > _FEW_IN_RECURSION or not self.few or self._scope.tape or self._resuming:
+            return False
+        if width <= self.few:
+            is_few = width < self.elsewhere
+        else:
+            is_few = width <= _SMALL_SHARE * self.elsewhere and self._is_recursive(function)
+        return is_few and self.may_go_alone()
+
+    def _is_recursive(self, function: Function) -> bool:
+        for scope in self.open_scopes[-1 - _NEAREST_CALLERS : -1]:
+            if type(scope.target) is TailCall and scope.target.function is function:
+                return True
+        return self._scope.round > 0
+
+    def _call_alone(self, target: TailCall) -> None:
+        """The lanes stop at a tail call only if others of this scope may join them there."""
+        frame, store, scope = self.frame, self.part.store, self._scope
+        has_company = bool(scope.waiting or scope.jumped)
+        function, caller = target.function, CALLERS[len(target.arguments)]
+        columns = [numbers_by_lane(argument, frame) for argument in target.arguments]
+        calls = zip(*columns) if columns else repeat(())
+        context.scopes = None
+        for index, (weight, trail), arguments in zip(_EACH_LANE, self.part.by_lane(), calls):
+            if weight == -math.inf and not self.rigid:
+                continue
+            self.frame = Frame(self, index, frame)
+            self.part = Part(self.frame, weight, store, trail)
+            try:
+                result = caller(function, arguments)
+                if type(result) is TailCall and not has_company:
+                    result = finished(result)
+            except Abandon:
+                continue
+            self._end(result)
 
     # Parting ways
 
     def split_by(self, keys: np.ndarray) -> int:
         """Go on with lanes that share a key, and return the place in `keys` of one of them."""
-        if keys.dtype == bool:
-            if np.count_nonzero(keys) in (0, len(keys)):
-                return 0
-            groups = [np.flatnonzero(keys), np.flatnonzero(~keys)]
-        else:
-            order = np.argsort(keys, kind="stable")
-            groups = np.split(order, np.flatnonzero(keys[order][1:] != keys[order][:-1]) + 1)
-            if len(groups) == 1:
-                return 0
-        if not self.rigid and isinstance(self.part.weight, np.ndarray):
+        groups = _groups(keys)
+        if not groups:
+            return 0
+        if not self.rigid and type(self.part.weight) is np.ndarray:
             is_live = self.part.weight > -np.inf  # what a dead lane does, or fails at, never shows
-            groups = [live for group in groups if len(live := group[is_live[group]])]
+            if np.count_nonzero(is_live) < len(is_live):
+                groups = [live for group in groups if len(live := group[is_live[group]])]
         groups.sort(key=len)
-        goes_on = len(groups) == 1 or len(groups[-1]) > self.few
-        progress = self._scope.progress()
-        for group in groups[:-1] if goes_on else groups:
-            self._scope.waiting.append((self.part.picked(group), progress, self._resuming))
+        largest, progress = groups.pop(), self._scope.progress()
+        for group in groups:
+            self._scope.waiting.append(Waiting(self.part.picked(group), progress, self._resuming))
             self.elsewhere += len(group)
-        if not goes_on:
-            raise Abandon
-        self.enter(self.part.picked(groups[-1]))
-        return int(groups[-1][0])
+        self.enter(self.part.picked(largest))
+        return int(largest[0])
 
     def single_out(self) -> None:
         """Go on with one lane at a time."""
         if self.frame.width > 1:
             self.split_by(np.arange(self.frame.width))
-
-    def add_weight(self, weight: Any) -> None:
-        part = self.part
-        self.part = Part(self.frame, part.weight + weight, part.store, part.trail)
-
-    def follow(self, trail: Any) -> None:
-        self.part = Part(self.frame, self.part.weight, self.part.store, trail)
-
-    def write(self, key: Any, value: Any) -> None:
-        self.part = replace(self.part, store={**self.part.store, key: value})
 
     def drop_dead(self) -> None:
         if self.rigid:
@@ -313,15 +285,19 @@ class Lanes:
         if not is_live.all():
             self.enter(self.part.picked(np.flatnonzero(is_live)))
 
-    def in_place(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        """Call a pure function for all current lanes, and leave nothing on the tape."""
-        outer, solo, scopes = self._scope, self._solo, context.scopes
-        if scopes is not self:
-            return call(function, arguments)
-        self._scope, budget = _Scope(outer, None), self.budget
-        self.rigid += 1
-        try:
-            return self.scope(function, arguments)
-        finally:
-            self.rigid -= 1
-            self._scope, self._solo, self.budget = outer, solo, budget
+
+def _groups(keys: np.ndarray) -> list[np.ndarray]:
+    """The places of each key; none if all are the same."""
+    if keys.dtype == bool:
+        chosen = keys.nonzero()[0]
+        return [chosen, (~keys).nonzero()[0]] if 0 < len(chosen) < len(keys) else []
+    order = np.argsort(keys, kind="stable")
+    ends = np.flatnonzero(keys[order][1:] != keys[order][:-1]) + 1
+    return np.split(order, ends) if len(ends) else []
+
+
+def _merged(results: Sequence[Ended]) -> Ended:
+    if len(results) == 1:
+        return results[0]
+    part, merger = merge([part for part, _ in results])
+    return part, merger.merged([value for _, value in results])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import repeat
 from types import CellType, FunctionType
 from typing import Any
 
@@ -19,6 +20,9 @@ from dppl_runtime.values.ops import PLAIN, is_number
 from dppl_runtime.values.tensors import as_tensors, carries_derivative, plain
 
 _LARGEST = 2**62
+_DTYPES = {kind: np.dtype(kind) for kind in PLAIN}
+_NUMBERS = PLAIN | {Batch}
+_WITHOUT_TORCH = PLAIN | {np.ndarray}
 
 
 class Objects(Undecided):
@@ -83,13 +87,13 @@ def _form(value: Any) -> Any:
 
 def from_items(items: list[Any], frame: Frame) -> Any:
     """One value for the frame, from a plain value for each of its lanes."""
-    return Merger(None, frame, None).merged(items)
+    return Merger([], frame, None).merged(items)
 
 
 class Merger:
     """Merges one value from each of several frames into a value for `target`."""
 
-    def __init__(self, frames: list[Frame] | None, target: Frame, order: np.ndarray | None) -> None:
+    def __init__(self, frames: list[Frame], target: Frame, order: np.ndarray | None) -> None:
         self.frames, self.target, self.order = frames, target, order  # no frames: one lane each
 
     def merged(self, values: list[Any]) -> Any:
@@ -99,7 +103,7 @@ class Merger:
                 break
         else:
             return first
-        if all(map(is_number, values)):
+        if set(map(type, values)) <= _NUMBERS or all(map(is_number, values)):
             return self._numbers(values)
         if Objects not in set(map(type, values)):
             found = [parts(value) for value in values]
@@ -117,25 +121,47 @@ class Merger:
         return Objects(items if self.order is None else items[self.order], self.target)
 
     def _numbers(self, values: list[Any]) -> Any:
-        widths = [frame.width for frame in self.frames] if self.frames else [1] * len(values)
-        if self.frames:
-            values = [v.within(f) if _is_own(v, f) else v for v, f in zip(values, self.frames)]
-        values = [v.current() if type(v) is Batch else v for v in values]
-        is_plain = all(type(value) in PLAIN for value in values)
-        if is_plain and all(value == values[0] for value in values):
+        if Batch in set(map(type, values)):
+            frames = self.frames or repeat(None)
+            values = [_held(v, f) if type(v) is Batch else v for v, f in zip(values, frames)]
+        types = set(map(type, values))
+        if types <= PLAIN and len(set(values)) == 1:
             return values[0]
-        if any(type(value) is int and abs(value) > _LARGEST for value in values):
+        if int in types and any(type(value) is int and abs(value) > _LARGEST for value in values):
             raise Unbatchable("an integer beyond 2^62 differs between particles")
-        if is_plain:
-            return self.column(np.repeat(values, widths))
-        if not any(isinstance(value, Tensor) and carries_derivative(value) for value in values):
-            pieces = [np.broadcast_to(plain(v), (w,)) for v, w in zip(values, widths)]
-            return self.column(np.concatenate(pieces))
-        data = torch.cat([v.expand(width) for v, width in zip(as_tensors(values), widths)])
+        if not types <= _WITHOUT_TORCH:
+            if any(isinstance(value, Tensor) and carries_derivative(value) for value in values):
+                return self._tensors(values)
+            values = [plain(value) for value in values]
+        kinds = {v.dtype if type(v) is np.ndarray else _DTYPES[type(v)] for v in values}
+        kind = kinds.pop() if len(kinds) == 1 else np.result_type(*kinds)
+        return wrap(self.side_by_side(values, kind), self.target)
+
+    def _tensors(self, values: list[Any]) -> Any:
+        widths = [frame.width for frame in self.frames] or [1] * len(values)
+        tensors = as_tensors([torch.from_numpy(v) if type(v) is np.ndarray else v for v in values])
+        data = torch.cat([tensor.expand(width) for tensor, width in zip(tensors, widths)])
         return wrap(data if self.order is None else data[torch.from_numpy(self.order)], self.target)
 
-    def column(self, array: np.ndarray) -> Any:
-        return wrap(array if self.order is None else array[self.order], self.target)
+    def side_by_side(self, values: list[Any], kind: Any) -> np.ndarray:
+        """An array for the target, from an array or one number for each frame."""
+        if len(values) == self.target.width and np.ndarray not in set(map(type, values)):
+            array = np.array(values, kind)
+        else:
+            array, start = np.empty(self.target.width, kind), 0
+            for value, width in zip(values, [f.width for f in self.frames] or [1] * len(values)):
+                array[start : start + width] = value
+                start += width
+        return array if self.order is None else array[self.order]
+
+
+def _held(batch: Batch, frame: Frame | None) -> Any:
+    return batch.held(frame if frame and _is_own(batch, frame) else batch._home.lanes.frame)
+
+
+def kind_of(number: Any, frame: Frame) -> str:
+    """NumPy's letter for floats, integers or truth values."""
+    return plain(_held(number, frame) if type(number) is Batch else number).dtype.kind
 
 
 def _is_own(value: Any, frame: Frame) -> bool:
@@ -145,6 +171,13 @@ def _is_own(value: Any, frame: Frame) -> bool:
 def per_lane(value: Any, frame: Frame) -> list[Any]:
     """The value as each lane sees it, with nothing batched left inside."""
     return _Spreader(frame).spread(value) or [value] * frame.width
+
+
+def numbers_by_lane(value: Any, frame: Frame) -> list[Any]:
+    """A cheap `per_lane`, which leaves batches inside other values to catch up when used."""
+    if type(value) is Batch and _is_own(value, frame):
+        return _listed(value.held(frame))
+    return [value] * frame.width
 
 
 class _Spreader:
@@ -199,6 +232,8 @@ class _Spreader:
 
 
 def _listed(values: Any) -> list[Any]:
+    if type(values) is np.ndarray:
+        return values.tolist()
     if isinstance(values, Tensor) and values.dim():
         keeps = values.is_floating_point() and carries_derivative(values)
         return list(values.unbind()) if keeps else plain(values).tolist()

@@ -44,8 +44,8 @@ def _decorated(body: Any, is_random: bool) -> Any:
             return call_from_python(wrapper, is_random, arguments, keywords)
         if len(arguments) != arity:
             return _curried(wrapper, arity, arguments)
-        if context.scopes is not None:
-            return context.scopes.scope(body, arguments)
+        if (scopes := context.scopes) is not None:
+            return scopes.scope(body, arguments)
         try:
             result = CALLERS[arity](body, arguments)
             return finished(result) if type(result) is TailCall else result

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dppl_runtime.batching.parts import NO_DRAW, Trail, picked_trail
 from dppl_runtime.results.statistics import systematic
 
 MOST_DRAWS = 2**23  # that an inference keeps; beyond it, only some samples keep theirs
@@ -33,48 +34,64 @@ class Journal:
     """
 
     def __init__(self) -> None:
-        self.size, self._size_to_prune = 0, MOST_DRAWS // 2
-        self._starts: list[int] = []
-        self._entries: list[tuple[Site, Any, Any, int]] = []
+        self._size_to_prune = MOST_DRAWS // 2
+        self._clear()
 
-    def add(self, site: Site, values: Any, trail: Any, width: int) -> Any:
+    def _clear(self) -> None:
+        # A list for each field, since a tuple for each entry would keep the garbage collector busy.
+        self.size = 0
+        self._starts: list[int] = []
+        self._names: list[str] = []
+        self._kinds: list[type] = []
+        self._values: list[Any] = []
+        self._before: list[Trail] = []
+
+    def add(self, name: str, kind: type, values: Any, trail: Trail, width: int) -> Trail:
         """Note one value, or an array with a row for each lane, and return the new trail."""
-        start, self.size = self.size, self.size + width
+        start = self.size
+        self.size = start + width
         self._starts.append(start)
-        self._entries.append((site, values, trail, width))
-        return start if width == 1 else np.arange(start, self.size)
+        self._names.append(name)
+        self._kinds.append(kind)
+        self._values.append(values)
+        self._before.append(trail)
+        return start if width == 1 else range(start, start + width)
+
+    @property
+    def is_worth_pruning(self) -> bool:
+        return self.size >= self._size_to_prune + _WORTH_A_VISIT * len(self._starts)
 
     def pruned(self, trails: np.ndarray) -> np.ndarray:
-        """Now and then, forget all draws that do not lead to these. Gives their new numbers."""
-        if self.size < self._size_to_prune + _WORTH_A_VISIT * len(self._entries):
-            return trails
-        entries = list(zip(self._starts, self._entries))
+        """Forget all draws that do not lead to these. Gives their new numbers."""
+        ends = [*self._starts[1:], self.size]
+        entries = zip(self._starts, ends, self._names, self._kinds, self._values, self._before)
         is_needed = np.zeros(self.size + 1, bool)  # the last place stands for no draw
         is_needed[trails] = True
         needed = []
-        for start, (site, values, before, width) in reversed(entries):
-            if len(lanes := np.flatnonzero(is_needed[start : start + width])):
-                before = before[lanes] if type(before) is np.ndarray else np.array([before])
+        for start, end, name, kind, values, trail in reversed(list(entries)):
+            if len(lanes := np.flatnonzero(is_needed[start:end])):
+                before = np.atleast_1d(picked_trail(trail, lanes))
                 is_needed[before] = True
-                needed.append((site, values if width == 1 else values[lanes], before, width))
-        old = np.append(-1, np.flatnonzero(is_needed[:-1]))
-        self.size, self._starts, self._entries = 0, [], []
-        for site, values, before, width in reversed(needed):
-            left, before = 1 if width == 1 else len(values), old.searchsorted(before) - 1
-            values = values[0].tolist() if left == 1 < width else values
-            self.add(site, values, before.item() if len(before) == 1 else before, left)
+                if end - start > 1:
+                    values = values[lanes] if len(lanes) > 1 else values[lanes[0]].tolist()
+                needed.append((name, kind, values, before, len(lanes)))
+        old = np.append(NO_DRAW, np.flatnonzero(is_needed[:-1]))
+        self._clear()
+        for name, kind, values, before, width in reversed(needed):
+            before = old.searchsorted(before) - 1
+            self.add(name, kind, values, before.item() if len(before) == 1 else before, width)
         self._size_to_prune = 2 * self.size + MOST_DRAWS // 2
         return old.searchsorted(trails) - 1
 
     def __getitem__(self, trail: int) -> Draws:
         sites, found = [], []
-        while trail >= 0:
+        while trail != NO_DRAW:
             at = bisect_right(self._starts, trail) - 1
-            site, values, before, width = self._entries[at]
-            lane = trail - self._starts[at]
-            sites.append(site)
-            found.append(values if width == 1 else values[lane].tolist())
-            trail = int(before[lane]) if type(before) is np.ndarray else before
+            values, before, lane = self._values[at], self._before[at], trail - self._starts[at]
+            end = self._starts[at + 1] if at + 1 < len(self._starts) else self.size
+            sites.append((self._names[at], self._kinds[at]))
+            found.append(values if end - self._starts[at] == 1 else values[lane].tolist())
+            trail = before if isinstance(before, int) else int(before[lane])
         return Draws(sites[::-1], found[::-1])
 
 

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dppl_runtime.batching.batch import unwrap
+from dppl_runtime.batching.batch import array_of
 from dppl_runtime.context import Audit, changed, context
 from dppl_runtime.graphs.tracing import Symbol
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.tasks import Task, run_tasks
 from dppl_runtime.solvers.methods import OdeMethod
-from dppl_runtime.values.tensors import plain
 
 SOLVE, UNDEFINED, TRACED = "a solve", "an undefined operation", "an operation in compiled code"
 
@@ -22,7 +21,7 @@ def suspicion(is_undefined: Any) -> str:
     """Empty if the operation is defined in every lane."""
     if type(is_undefined) is Symbol:
         return TRACED
-    return UNDEFINED if is_undefined is True or plain(unwrap(is_undefined)).any() else ""
+    return UNDEFINED if is_undefined is True or np.count_nonzero(array_of(is_undefined)) else ""
 
 
 class _Watch:

@@ -1,154 +1,98 @@
 """The bootstrap particle filter.
 
-Resampling is a change of frame, so the run just goes on, and time is linear in the observations.
-Where only a part of the particles is at a checkpoint, that part resamples within itself and keeps
-its total weight, which leaves the evidence unbiased; all resample when they are together again.
+The particles that are at one place together resample among themselves, and share their total weight
+equally. That leaves each one's expected weight as it was, whatever decided on the place, so the
+evidence is unbiased. Resampling is a change of frame: the run just goes on, and time is linear.
 """
 
 import math
 from collections import Counter
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from dppl_runtime.context import context
-from dppl_runtime.errors import Unbatchable, current_line
-from dppl_runtime.inference.methods import BPF, ParticleFilter
-from dppl_runtime.inference.outcome import Doubt, Outcome
-from dppl_runtime.inference.record import MOST_DRAWS
-from dppl_runtime.inference.runs import BatchRun, Model, unbatchable
-from dppl_runtime.results.statistics import log_sum, multinomial, normalised, systematic, weight_ess
+from dppl_runtime.errors import Unbatchable
+from dppl_runtime.inference.methods import BPF
+from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.particles.filter import LOW_ESS, Filter
+from dppl_runtime.inference.runs import Model, unbatchable
+from dppl_runtime.results.statistics import log_sum, systematic, weight_ess
 
-LOW_ESS = 0.5  # the share of the particles below which an observation triggers resampling
-_COLLAPSED = 5  # effective particles
-_SERIES, _LARGE_PART = 5, 0.05  # observations, and a share of the particles
-
-
-class Filter(BatchRun):
-    def __init__(self, rng: np.random.Generator, width: int, method: ParticleFilter) -> None:
-        super().__init__(rng, width)
-        self.method, self.particles = method, method.particles
-        self.at_observations = method.resample != "manual"  # under "auto", until a `resample`
-        self.last_ess = self._lowest_ess = math.inf
-        self._has_resampled, self._collapsed_at = False, ""
-        self._weighted_apart, self._reunions = False, 0
-
-    def weighted(self) -> None:
-        self._weighted_apart = bool(self.lanes.elsewhere)
-        if not self._weighted_apart:
-            self._reunions = 0
-
-    def is_due_on_return(self) -> bool:
-        """Whether the weights from inside branches should be looked at, now that a call returns.
-
-        Not the first time: a weight for all often follows, and makes up for them.
-        """
-        if self.lanes.elsewhere or not self._weighted_apart:
-            return False
-        self._weighted_apart, self._reunions = False, self._reunions + 1
-        return self._reunions > 1
-
-    def keep_order(self, what: str) -> None:
-        if what != "prints":
-            super().keep_order(what)
-
-    def resample(self) -> None:
-        if self.method.resample == "auto":
-            self.at_observations = False
-        self._once(self.checkpoint, True)
-
-    def checkpoint(self, is_explicit: bool) -> None:
-        raise NotImplementedError
-
-    def record_stage(self, ess: float) -> None:
-        self.last_ess = ess
-        self.note_collapse(ess, self.particles)
-        context.progress(1)
-
-    def note_collapse(self, ess: float, among: int) -> None:
-        self._has_resampled = True
-        if ess < min(_COLLAPSED, among / 20, self._lowest_ess):
-            self._lowest_ess, self._collapsed_at = ess, current_line()
-
-    def finish(self, outcome: Outcome, log_evidence: float) -> Outcome:
-        doubts, bound = [], self.last_ess
-        if self._lowest_ess < math.inf:
-            place = self._collapsed_at or "one stage"
-            problem = (
-                f"the filter was down to {self._lowest_ess:.1f} effective particles at {place}"
-            )
-            doubts.append(Doubt(problem))
-        if self._has_resampled and log_evidence > -math.inf:
-            bound = min(bound, _distinct_ess(outcome))
-        if self.method.subsample and log_evidence > -math.inf:
-            count = self.method.subsample_size
-            outcome = outcome.picked(multinomial(outcome.log_weights, count, self.rng))
-        outcome = outcome.recording(MOST_DRAWS)
-        return replace(outcome, log_evidence=log_evidence, ess_bound=bound, doubts=doubts)
-
-
-def _distinct_ess(outcome: Outcome) -> float:
-    """The effective sample size, where copies that have drawn nothing since count as one."""
-    trails, weights = outcome.record.place, normalised(outcome.log_weights)
-    has_drawn = trails >= 0
-    merged = np.bincount(np.unique(trails[has_drawn], return_inverse=True)[1], weights[has_drawn])
-    return float(1 / (np.square(merged).sum() + np.square(weights[~has_drawn]).sum()))
+_ALWAYS = math.inf  # as a share of effective particles
+# Observations in one branch, after which a collapse there is told. One or two leave a single
+# particle in the wrong component of any mixture, where it does no harm.
+_SERIES = 5
 
 
 class _Bootstrap(Filter):
     def __init__(self, rng: np.random.Generator, method: BPF) -> None:
         super().__init__(rng, method.particles, method)
         self.threshold = method.threshold
-        self.owed = False  # a `resample` that only a part has reached
-        self._observed_apart: Counter[int] = Counter()  # by the number of lanes elsewhere
-        self.lanes.on_return = self._on_return
+        self.before_draws = method.resample == "auto"
+        self._even_enough: object = None  # the weights that were looked at last
+        self._observed_apart = Counter[int]()  # by the number of lanes elsewhere
+
+    # The places
+
+    def resample(self) -> None:
+        self._once(self._at_resample)
+
+    def _at_resample(self) -> None:
+        lanes = self.lanes
+        self.before_draws = self.method.resample == "auto" and lanes.elsewhere > 0
+        self._resample(_ALWAYS, self.particles - lanes.elsewhere, is_asked=True)
+
+    def before_draw(self) -> None:
+        if self.before_draws:
+            self._resample_if_uneven()
 
     def weighted(self) -> None:
+        lanes, mode = self.lanes, self.method.resample
+        if lanes.is_solo:
+            return
         super().weighted()
-        if not self.lanes.elsewhere:
-            self._observed_apart.clear()
-        if self.at_observations and (not self.lanes.elsewhere or self._part_may_resample()):
-            self.checkpoint(False)
+        self._watch_branch()
+        if mode == "likelihood" or mode == "align" and not lanes.elsewhere:
+            self._resample_if_uneven()
 
-    def _part_may_resample(self) -> bool:
-        """A series of observations inside one branch needs it; a recursion only loses by it."""
-        if self.method.resample != "auto":
-            return self.method.resample == "likelihood"
-        self._observed_apart[self.lanes.elsewhere] += 1
-        is_large = self.lanes.frame.width >= _LARGE_PART * self.particles
-        return is_large and self._observed_apart[self.lanes.elsewhere] > _SERIES
-
-    def _on_return(self) -> None:
-        if self.owed and not self.lanes.elsewhere:
-            self.checkpoint(True)
-        elif self.at_observations and self.is_due_on_return():
-            self.checkpoint(False)
-
-    def checkpoint(self, is_explicit: bool) -> None:
+    def _watch_branch(self) -> None:
         lanes = self.lanes
-        self.owed = bool(lanes.elsewhere) and (is_explicit or self.owed)
-        quota = self.particles - lanes.elsewhere
-        if lanes.elsewhere and not is_explicit:
-            quota = lanes.frame.width  # refilling would keep a recursion alive that should die out
-        if lanes.is_solo or type(lanes.part.weight) is float and lanes.frame.width == quota:
+        if not lanes.elsewhere:
+            return self._observed_apart.clear()
+        self._observed_apart[lanes.elsewhere] += 1
+        if self._observed_apart[lanes.elsewhere] > _SERIES:
+            self.note_collapse(weight_ess(lanes.part.weights()), lanes.frame.width)
+
+    # The step
+
+    def _resample_if_uneven(self) -> None:
+        """A part leaves the places of the dead empty: with them, a recursion would not die out."""
+        lanes = self.lanes
+        count = lanes.frame.width if lanes.elsewhere else self.particles
+        if lanes.part.weight is not self._even_enough or count > lanes.frame.width:
+            self._resample(LOW_ESS, count, is_asked=False)
+            self._even_enough = lanes.part.weight
+
+    def _resample(self, share: float, count: int, is_asked: bool) -> None:
+        """Make `count` particles of the current ones, if less than a share are effective."""
+        lanes = self.lanes
+        if lanes.is_solo or type(lanes.part.weight) is float and lanes.frame.width == count:
             return
         log_weights = lanes.part.weights()
         ess = weight_ess(log_weights)
-        threshold = self.threshold if self.threshold is not None else 2 if is_explicit else LOW_ESS
-        if 0 < ess < threshold * quota:
-            if lanes.elsewhere:
-                self.note_collapse(ess, lanes.frame.width)
-            else:
-                self.record_stage(ess)
-            part = lanes.part.picked(systematic(log_weights, quota, self.rng))
-            part.weight = log_sum(log_weights) - math.log(quota)
-            if not lanes.elsewhere and part.frame.width > 1:
-                part.trail = self.journal.pruned(part.trails())
-            lanes.enter(part)
+        if not 0 < ess < (share if self.threshold is None else self.threshold) * count:
+            return
+        if lanes.elsewhere:
+            self.record_resampling(ess, lanes.frame.width if is_asked else 0)
+        else:
+            self.record_stage(ess)
+        part = lanes.part.picked(systematic(log_weights, count, self.rng))
+        part.weight = log_sum(log_weights) - math.log(count)
+        if not lanes.elsewhere and count > 1 and self.journal.is_worth_pruning:
+            part.trail = self.journal.pruned(part.trails())
+        lanes.enter(part)
 
 
-def bootstrap(rng: np.random.Generator, model: Model, method: Any) -> Outcome:
+def bootstrap(rng: np.random.Generator, model: Model, method: BPF) -> Outcome:
     run = _Bootstrap(rng, method)
     try:
         outcome = Outcome.of_batch(run, run.run(model)).padded(method.particles)

@@ -1,0 +1,144 @@
+"""What all runs share: they take the sample statements, and count why weights became 0."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyro.distributions import Unit
+from pyro.poutine.messenger import Messenger
+
+from dppl_runtime.batching.batch import Batch, array_of, unwrap
+from dppl_runtime.batching.merging import Objects
+from dppl_runtime.context import context
+from dppl_runtime.distributions.base import Distribution, as_arrays
+from dppl_runtime.errors import Unbatchable, current_line
+from dppl_runtime.inference.failures import Cause, Failures, invalid
+from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import LogWeight, Nest, Truth
+from dppl_runtime.values.nests import map_numbers
+from dppl_runtime.values.ops import PLAIN
+from dppl_runtime.values.tensors import as_float
+
+Model = Callable[[], Any]
+
+
+class Run(Messenger):
+    """Takes every sample statement, so that no outer handler sees an inner inference."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng, self.audit = rng, context.audit
+        self.needs_messages = type(self)._process_message is not Run._process_message
+        self.failures: Failures = Counter()
+        self.named: dict[str, Any] = {}  # each name's draw, or None if it was drawn twice
+
+    def _process_message(self, message: Any) -> None:
+        if message["type"] != "sample":
+            return
+        message["stop"] = message["done"] = True
+        distribution = message["fn"]
+        if type(distribution) is Objects:
+            distribution = distribution.decided()
+        if type(distribution) is Unit:
+            factor = distribution.log_factor
+            self.factor(factor.number if hasattr(factor, "number") else as_float(factor).sum())
+            return
+        if not hasattr(distribution, "_draw"):
+            distribution = self._foreign(distribution)
+        if message["is_observed"]:
+            self.observe(distribution, message["value"])
+        else:
+            value = self.draw(message["name"], distribution)
+            message["value"] = () if value is None else value
+
+    def _postprocess_message(self, message: Any) -> None:
+        pass
+
+    def _foreign(self, distribution: Any) -> Distribution:
+        raise Unbatchable("the model uses a distribution of Pyro's own")
+
+    def _note(self, name: str, value: Any) -> Any:
+        self.named[name] = None if name in self.named else value
+        return value
+
+    def names_of(self, result: Any) -> list[str]:
+        """For a result such as `(θ, σ)`, the names of the draws that its parts are."""
+        names = {id(v): name for name, v in self.named.items() if type(v) in (float, Batch)}
+        return [
+            names.get(id(p), "") for p in (result if type(result) in (tuple, list) else [result])
+        ]
+
+    def draw(self, name: str, distribution: Distribution) -> Any:
+        raise NotImplementedError
+
+    def observe(self, distribution: Distribution, value: Any) -> None:
+        self.require_valid(distribution)
+        self.add(distribution._log_density(value))
+
+    def factor(self, log_weight: LogWeight) -> None:
+        self.add(log_weight)
+
+    def add(self, log_weight: LogWeight) -> None:
+        raise NotImplementedError
+
+    def require_valid(self, distribution: Distribution) -> None:
+        valid = distribution._is_valid()
+        if valid is not True:
+            self.reject(ops.negation(valid), distribution._complaint(), distribution)
+
+    def reject(
+        self, failed: Truth | np.ndarray, reason: str, culprit: Distribution | None = None
+    ) -> None:
+        """Give weight 0 where `failed` holds, and count it for the warning."""
+        raise NotImplementedError
+
+    def _count_failure(
+        self, reason: str, runs: int, culprit: Distribution | None = None, lane: int = 0
+    ) -> None:
+        cause = Cause(current_line(), reason)
+        if culprit is not None and cause not in self.failures:
+            cause = invalid(cause, culprit, lane)
+        self.failures[cause] += runs
+
+    def resample(self) -> None:
+        """The program says that this is a good place to resample."""
+
+    def keep_order(self, what: str) -> None:
+        """The program does something whose order across particles shows."""
+
+    def uses_untraced_randomness(self, what: str) -> None:
+        """The program depends on chance that no draw of this run accounts for."""
+
+
+def draw_one(distribution: Distribution, rng: np.random.Generator) -> Any:
+    parameters = distribution._parameters
+    for parameter in parameters:
+        if type(parameter) not in PLAIN:
+            draw = distribution._draw(rng, None, *arrays_of(distribution))
+            break
+    else:
+        draw = distribution._draw(rng, None, *parameters)
+    return draw if type(draw) in PLAIN else as_plain(draw)
+
+
+def as_plain(draw: Any) -> Any:
+    return draw.tolist() if isinstance(draw, (np.ndarray, np.generic)) else draw
+
+
+def arrays_of(distribution: Distribution) -> list[Any]:
+    """Its parameters in the current lanes, as `_draw` takes them."""
+    return [
+        p if type(p) in PLAIN else _held(p) if type(p) is Batch else as_arrays([_unwrapped(p)])[0]
+        for p in distribution._parameters
+    ]
+
+
+def _held(batch: Batch) -> float | np.ndarray:
+    values = array_of(batch)
+    return values if values.ndim else values.item()
+
+
+def _unwrapped(parameter: Nest) -> Nest:
+    return map_numbers(unwrap, parameter)
