@@ -23,6 +23,7 @@ from dppl_runtime.calling.boundary import guarded
 from dppl_runtime.context import apart, changed, context, engine
 from dppl_runtime.errors import DpplError
 from dppl_runtime.inference.outcome import Outcome
+from dppl_runtime.inference.runs.shortcuts import shortcuts
 from dppl_runtime.inference.shipping import on_large_stack, packed
 
 _REPEATS = 20  # even one batch is part of a session of fitting, in which a kernel is used again
@@ -38,8 +39,14 @@ class Task:
 
     def run(self, seed: int, number: int) -> Outcome:
         repeats = max(context.repeats, _REPEATS) * self.runs
-        with apart(spent={}, repeats=repeats), torch.no_grad(), np.errstate(all="ignore"):
-            return self.function(np.random.default_rng([seed, number]), *self.arguments)
+        rng = np.random.default_rng([seed, number])
+        with (
+            apart(spent={}, repeats=repeats),
+            torch.no_grad(),
+            np.errstate(all="ignore"),
+            shortcuts(),
+        ):
+            return self.function(rng, *self.arguments)
 
 
 def run_tasks(tasks: list[Task], seed: int, unit: str) -> list[Outcome]:
