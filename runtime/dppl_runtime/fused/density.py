@@ -18,7 +18,7 @@ from dppl_runtime.values.tensors import plain
 
 _MISSES = Report._fields.index("misses_a_jump")
 _MOST_COPIES, _MOST_COPIED_NODES = 32, 50_000
-_WORTH_THREADS = 0.004  # seconds
+_WORTH_THREADS, _WORTH_INTERRUPTING = 0.005, 0.1  # seconds
 
 
 class CompiledDensity:
@@ -54,7 +54,7 @@ class CompiledDensity:
         }
         self._tables = [x for x in trace.captured if type(x) is Table]  # the machine points to them
         self.machine = Machine(graph, inputs, outputs, given)
-        self._memories, self._seconds = [self.machine.memory()], 0.0
+        self._memories, self._seconds = [self.machine.memory()], _WORTH_INTERRUPTING
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each point the gradient and the values, and whether the program would have failed."""
@@ -67,14 +67,16 @@ class CompiledDensity:
         return rows[:, : self._results], rows[:, self._results] != 0
 
     def _run(self, inputs: np.ndarray) -> np.ndarray:
-        start, count = time.perf_counter(), min(thread_count(), len(inputs))
-        if len(inputs) * self._seconds < _WORTH_THREADS:
-            rows, count = self.machine.run(self._memories[0], inputs), 1
-        else:
-            self._memories += [self.machine.memory() for _ in range(count - len(self._memories))]
-            parts = list(zip(self._memories, np.array_split(inputs, count)))
-            rows = np.concatenate(in_threads(self.machine.run, parts, self.machine.stop))
-        self._seconds = (time.perf_counter() - start) * count / len(inputs)
+        count = min(thread_count(), len(inputs))
+        if len(inputs) * self._seconds < (_WORTH_THREADS if count > 1 else _WORTH_INTERRUPTING):
+            return self._timed(self._memories[0], inputs)
+        self._memories += [self.machine.memory() for _ in range(count - len(self._memories))]
+        parts = list(zip(self._memories, np.array_split(inputs, count)))
+        return np.concatenate(in_threads(self._timed, parts, self.machine.stop))
+
+    def _timed(self, memory: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        start, rows = time.thread_time(), self.machine.run(memory, inputs)
+        self._seconds = (time.thread_time() - start) / len(inputs)
         return rows
 
     def hear(self, flags: np.ndarray) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.batching.batch import wrap
-from dppl_runtime.context import changed
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import Unbatchable
 from dppl_runtime.inference.gradient.layout import Layout, Site, base_name
@@ -86,8 +85,7 @@ def results_at(
     """The result at each point, with the log likelihood as its weight, and the log priors."""
     try:
         run = _AtPoints(rng, layout, points, scores)
-        with changed(repeats=1):
-            outcome = Outcome.of_batch(run, run.run(model))
+        outcome = Outcome.of_batch(run, run.run(model))
         places, priors = run.here()[: outcome.samples.count], run.priors
     except Unbatchable:
         outcome, places, priors = _one_by_one(Scoring(rng, layout), model, points)

@@ -89,13 +89,17 @@ def find_modes(potential: Potential, start: Start | None = None) -> Modes:
         densities, peaks = climb(scaled, starts[: _BEST // effort], _CAUTIOUS_STEPS)
         origin = scaled.points(peaks[densities.argmax()])
         return Modes([Coordinates(potential, origin, scale)], np.ones(1))
-    found = [highest]
-    for density, peak in zip(densities[order[1:]], peaks[order[1:]]):
-        is_known = any(_is_near(scaled.points(peak), mode) for mode in found)
-        if density > densities.max() - _FAR_BELOW and not is_known:
+    found, lowest = [highest], densities.max() - _FAR_BELOW
+    others = scaled.points(peaks[[at for at in order[1:] if densities[at] > lowest]])
+    others = np.array([point for point in others if not _is_near(point, highest)])
+    if len(others):  # those that ran out of steps on the slopes of the highest get there quickly
+        us = np.linalg.solve(highest.basis, (others - highest.origin).T).T
+        others = highest.points(climb(highest, us, _STEPS // effort, _CLOSE_ENOUGH)[1])
+    for point in others:
+        if not any(_is_near(point, mode) for mode in found):
             # A climb that ran out of steps on a bent ridge looks like a mode of its own.
-            rough = _around(scaled, peak) or Coordinates(potential, scaled.points(peak), scale)
-            top = rough.points(climb(rough, 0 * peak[None], _STEPS // effort, _CLOSE_ENOUGH)[1][0])
+            rough = _around(scaled, point / scale) or Coordinates(potential, point, scale)
+            top = rough.points(climb(rough, 0 * point[None], _STEPS // effort, _CLOSE_ENOUGH)[1][0])
             space = _around(scaled, top / scale)
             if space and all(_valley_between(mode, top) for mode in found):
                 found.append(space)
