@@ -113,6 +113,15 @@ def test_truncated_draws_where_chance_would_never_hit(low, high):
     assert rt.expectation(ours) == pytest.approx(reference.mean(), rel=1e-8)
 
 
+def test_the_mean_of_a_truncated_distribution_by_quadrature():
+    assert near(run("expectation (Truncated (Exponential 2.) 400. inf)"), 400.5, 1e-8)
+    assert run("expectation (Truncated (HalfCauchy 1.) 1. inf)") == math.inf
+    source = (
+        "let a = assume (Uniform 0. 1.) in expectation (Truncated (Uniform 0. 2.) a 3.) - a / 2."
+    )
+    assert near(posterior(source, rt.Importance(3)).samples, [1, 1, 1])
+
+
 def test_an_empty_range_is_an_invalid_parameter():
     assert "some probability" in failure("logDensity (Truncated (Beta 1. 1.) 2. 3.) 2.5")
     with pytest.raises(rt.DpplError, match="has no `logCdf`"):
@@ -141,7 +150,8 @@ def test_a_component_that_cannot_give_the_value_leaves_the_gradient_alone():
 
 def test_flat():
     assert run("map (logDensity (Flat 0. inf)) [-1., 1e300]") == [-math.inf, 0.0]
-    assert near(posterior("assume (Flat 1. 5.)", rt.Importance(4000)).mean, 3, 0.1)
+    fit = posterior("let x = assume (Flat 1. 5.) in x", rt.Importance(4000))
+    assert near((fit.mean, fit.draws["x"].mean()), (3, 3), 0.1)
     with pytest.raises(rt.DpplError, match="test.dppl:1: nothing can be drawn from a `Flat`"):
         posterior("assume (Flat 0. inf)", rt.Importance(10))
 

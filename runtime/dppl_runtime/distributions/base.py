@@ -92,7 +92,7 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
         return False
 
     def _log_total(self) -> Any:
-        """The log of the integral of the density. A run that uses `_draw` has this weight."""
+        """The log of the integral of the density, if that is finite. `_draw` leaves it out."""
         return 0.0
 
     # For the runtime
@@ -157,7 +157,8 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
 
     def _draw_density(self, draw: Any) -> Any:
         """The log density of what `_draw` gave, by which a chain scores a draw that it keeps."""
-        return self._log_density(draw)
+        density, total = self._log_density(draw), self._log_total()
+        return density if type(total) is float and not total else density - total
 
     def _from_draw(self, draw: Any) -> Any:
         """The value of the language for what `_draw` gave, once that is a number or a list."""

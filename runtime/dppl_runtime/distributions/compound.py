@@ -8,12 +8,13 @@ import torch
 from pyro.distributions import constraints
 from torch import Size
 
+from dppl_runtime.batching.batch import Batch
 from dppl_runtime.context import apart
 from dppl_runtime.distributions.base import Distribution, as_arrays, every
-from dppl_runtime.distributions.continuous import Flat
+from dppl_runtime.distributions.continuous import Flat, Gaussian, TruncatedGaussian
 from dppl_runtime.distributions.discrete import Categorical
 from dppl_runtime.distributions.supports import Interval, Support, Vectors
-from dppl_runtime.errors import DpplError
+from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.values import ops
 from dppl_runtime.values.incomplete import Tails, from_one_tail
 from dppl_runtime.values.logarithms import log_difference, log_weighted_sum
@@ -21,7 +22,7 @@ from dppl_runtime.values.nests import decided, map_numbers
 from dppl_runtime.values.ops import div, log, select
 from dppl_runtime.values.tensors import as_float, plain
 
-_ATTEMPTS = 12  # to hit the range by chance, before the distribution function is inverted
+_ATTEMPTS = 80  # to hit the range by chance, before the distribution function is inverted
 _NODES = np.arange(-4.0, 4.0, 1 / 32)  # of the tanh-sinh rule that gives a mean
 
 
@@ -126,10 +127,12 @@ class Truncated(Distribution):
 
     def _mean(self, inner: Distribution, low: Any, high: Any) -> Any:
         """The integral of the quantile function, whose ends the tanh-sinh rule takes in stride."""
+        if type(inner) is Gaussian:
+            return TruncatedGaussian._mean(*inner._parameters, low, high)
+        fixed = map_numbers(_as_plain, self)
         is_bounded = every(map(ops.is_finite, self._bounds(inner, low, high)))
         if not ops.holds(is_bounded) and not ops.holds(ops.is_finite(inner._expectation())):
             return math.inf
-        fixed = map_numbers(_as_plain, self)
         stretched = math.pi * np.sinh(_NODES)
         below, above = 1 / (1 + np.exp(-stretched)), 1 / (1 + np.exp(stretched))
         weights = np.cosh(_NODES) * below * above
@@ -138,6 +141,8 @@ class Truncated(Distribution):
 
 
 def _as_plain(number: Any) -> float:
+    if type(number) is Batch:
+        raise Unbatchable("the model takes the mean of a `Truncated` that depends on a draw")
     if isinstance(number, torch.Tensor) and (number.requires_grad or number.dim()):
         raise DpplError("the mean of a `Truncated` cannot follow a gradient or a batch of tensors")
     return float(number)

@@ -402,10 +402,7 @@ class Flat(Distribution):
 
     def _log_total(self) -> Any:
         low, high = self._parameters
-        return log(high - low)
-
-    def _draw_density(self, draw: Any) -> Any:
-        return self._log_density(draw) - self._log_total()
+        return 0.0 if self._is_improper else log(high - low)
 
     @staticmethod
     def _draw(rng: np.random.Generator, size: Any, low: Any, high: Any) -> Any:
