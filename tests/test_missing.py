@@ -21,6 +21,7 @@ let series = lam ys. map filled ys
 let both = lam ys. lam zs. (series ys, series zs)
 let table = lam rows. map (lam r. (r.time + 0., filled r.level)) rows
 let names = lam arm : [Option String]. map (lam a. match a with Some s then s else "?") arm
+let same = lam ys : [Option Int]. ys
 let strict = lam ys : [Float]. ys
 let model = lam xs. lam ys.
   let mu = assume (Gaussian 0. 1.) in
@@ -61,6 +62,7 @@ def test_from_a_flag_and_for_other_types(cli, folder):
     assert (
         cli("run", "m.dppl", "--entry", "series", "--set", "ys=1.,NA,.")[1] == "[1.0, -1.0, -1.0]\n"
     )
+    assert cli("run", "m.dppl", "--entry", "same", "--set", "ys=2,NA")[1] == "[Some 2, None ()]\n"
     assert cli("run", "m.dppl", "--entry", "filled", "--set", "y=NA")[1] == "-1.0\n"
     status, _, messages = cli("run", "m.dppl", "--entry", "strict", "--set", "ys=1,NA")
     assert status == 1

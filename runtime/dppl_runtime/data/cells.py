@@ -47,6 +47,8 @@ def read_cell(text: str, hint: Any, marks: list[str], where: str) -> Any:
         if hint is not int and (moment := read_moment(text, where)):
             return moment
         advice = "; a date needs the type Float" if ISO.fullmatch(text) else ""
+        if len(marks) == 1 and read_number(text, "," if marks == ["."] else "."):
+            advice = f", since the decimal mark here is `{marks[0]}`"
         raise DpplError(f"{where}: `{text[:40]}` is not a number{advice}")
     number = readings.pop()
     if math.isinf(float(number)) and "inf" not in number.lower():

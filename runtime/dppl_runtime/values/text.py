@@ -71,4 +71,5 @@ def show(value: Any, show_float: Callable[[float], str] = _exact) -> str:
     if kind is Record:
         return "{" + ", ".join(f"{label} = {part}" for label, part in zip(form, shown)) + "}"
     nested = [f"({s})" if isinstance(p, Variant) else s for p, s in zip(inside, shown)]
-    return " ".join([kind.__name__, *nested])
+    name = "None" if kind.__name__ == "None_" else kind.__name__  # which Python keeps for itself
+    return " ".join([name, *nested])
