@@ -179,3 +179,23 @@ def test_on_an_executor_and_around_a_python_function(capsys):
         rt.infer(lambda: print("run") or m.model(0.0), rt.Importance(20_000))
     assert [near(share(str(warning.message)), 0.5, 0.12) for warning in caught] == [True]
     assert capsys.readouterr().out == "run\n" * 3
+
+
+@pytest.mark.parametrize(
+    ("mean", "is_guarded"),
+    [
+        ("if x > 0. then 2. * log x + 1. else 0.", True),
+        ("if x > 0. then sqrt x / maxf x 0. else x", True),
+        ("if x > -0.5 then 2. * log x + 1. else 0.", False),
+        ("if x > -0.5 then sqrt x else 0.", False),
+        ("if log x < -1. then 1. else 0.", False),
+        ("if x > 0. || i > 8 then log x else 0.", False),
+    ],
+)
+def test_a_filter_is_rerun_only_if_a_guard_lets_something_through(monkeypatch, mean, is_guarded):
+    trials, trial = [], checks.Trial
+    monkeypatch.setattr(checks, "Trial", lambda *given: trials.append(1) or trial(*given))
+    source = f"""iter (lam i. let x = assume (Gaussian 0. 1.) in
+      observe 0.5 (Gaussian ({mean}) 2.)) (create 10 (lam i. i))"""
+    said = "".join(doubted(source, rt.BPF(1000))[1])
+    assert ("undefined" not in said, not trials) == (is_guarded, is_guarded)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import torch
 from torch import Tensor
 
 from dppl_runtime.batching.arrays import FLOAT, computed
+from dppl_runtime.batching.doubts import Doubt, spread
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
-from dppl_runtime.values.ops import PLAIN, Lifted, Op
+from dppl_runtime.values.ops import PLAIN, Lifted, Op, apply
 from dppl_runtime.values.tensors import carries_derivative, plain, settled
 
 _SAFE_INTEGER = 2.0**62
@@ -25,10 +27,10 @@ def _operator(ufunc: np.ufunc, general: Callable[..., Any], is_reflected: bool =
 
     def method(self: Batch, other: Any) -> Any:
         frame = self._home.lanes.frame
-        a = self._view if frame is self._seen else self.held(frame)
+        a = self._view if frame is self._seen else self.held(frame, False)
         if type(a) is np.ndarray and a.dtype is FLOAT:
             is_peer = type(other) is Batch and other._home.lanes is frame.lanes
-            b = other.held(frame) if is_peer else other
+            b = other.held(frame, False) if is_peer else other
             if type(b) is float or is_peer and type(b) is np.ndarray:
                 return Batch(ufunc(b, a) if is_reflected else ufunc(a, b), frame)
         return general(self, other)
@@ -46,15 +48,31 @@ class Batch(Lifted):
     priority = 1
 
     def __init__(self, data: Tensor | np.ndarray, frame: Frame) -> None:
-        self._data = data
+        self._data: Tensor | np.ndarray | Doubt = data
         self._view: Any = data
-        self._home = self._seen = frame
+        self._home = frame
+        self._seen: Frame | None = frame
 
-    def held(self, frame: Frame) -> Any:
+    def doubt(self, lanes: Batch, on_use: Callable[[], None]) -> None:
+        """Call `on_use` if anything comes to depend on the values in these lanes."""
+        assert not isinstance(self._data, Doubt)
+        value = Batch(self._data, self._home)
+        self._data = Doubt(value, value if lanes is self else lanes, on_use)
+        self._view = self._seen = None
+
+    @property
+    def is_doubted(self) -> bool:
+        return type(self._data) is Doubt
+
+    def held(self, frame: Frame, is_used: bool = True) -> Any:
         """The values for the lanes of a frame: an array, a tensor, or for one lane a number."""
         if frame is self._seen:
             return self._view
         data = self._data
+        if isinstance(data, Doubt):
+            if is_used and plain(data.lanes.held(frame)).any():
+                data.on_use()
+            return data.value.held(frame) if is_used else data
         if frame is self._home:
             return data
         if frame.parent is self._seen and type(self._view) is np.ndarray:
@@ -91,7 +109,9 @@ class Batch(Lifted):
                     argument = lifted(argument, self._home.lanes.root)
                 if type(argument) is Batch:
                     own = argument._home.lanes.frame  # an enclosing inference is down to one lane
-                    argument = argument.held(own)
+                    argument = argument.held(own, False)
+                    if type(argument) is Doubt:
+                        return _followed(op, arguments, argument.on_use)
                     frame = own if own.width > 1 else frame
                 if type(argument) is not np.ndarray and type(argument) not in PLAIN:
                     has_tensor = has_tensor or isinstance(argument, Tensor)
@@ -117,7 +137,7 @@ class Batch(Lifted):
     __ge__ = _operator(np.greater_equal, Lifted.__ge__)
 
     def has_no_zero(self) -> bool:
-        values = self.held(self._home.lanes.frame)
+        values = self.held(self._home.lanes.frame, False)
         is_known = type(values) is np.ndarray and not context.trace
         return is_known and bool(np.count_nonzero(values) == len(values))
 
@@ -141,6 +161,22 @@ class Batch(Lifted):
 
     def __repr__(self) -> str:
         return "a number" if context.trace else repr(self._uniform())
+
+
+def _followed(op: Op, arguments: tuple[Any, ...], on_use: Callable[[], None]) -> Any:
+    doubts = [
+        a._data if type(a) is Batch and isinstance(a._data, Doubt) else Doubt(a, False, on_use)
+        for a in arguments
+    ]
+    result, lanes = apply(op, tuple([doubt.value for doubt in doubts])), spread(op, doubts)
+    if not array_of(lanes).any():
+        return result
+    if type(result) is not Batch or type(lanes) is not Batch:
+        on_use()
+        return result
+    result = copy(result)  # it may be one of the arguments
+    result.doubt(lanes, on_use)
+    return result
 
 
 def _to_hold(array: np.ndarray, frame: Frame) -> Tensor | np.ndarray:

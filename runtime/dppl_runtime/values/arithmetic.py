@@ -18,7 +18,8 @@ def _is_replaced(operation: str, is_undefined: Any) -> bool:
     """Whether the audit wants another number than 0, to see if that makes a difference.
 
     The other number leans towards the operation's limit. It only takes the place of a constant, so
-    a traced function keeps its graph, and needs no new kernel.
+    a traced function keeps its graph, and needs no new kernel. The caller has to select its
+    result by this very `is_undefined`, which the audit follows to see whether a guard drops it.
     """
     if is_undefined is False or context.audit is None:
         return False
@@ -28,7 +29,8 @@ def _is_replaced(operation: str, is_undefined: Any) -> bool:
 def _zero(operation: str, is_undefined: Any) -> Any:
     """For an operation that also gives 0 at some arguments where it is defined."""
     is_replaced = _is_replaced(operation, is_undefined)
-    if is_replaced or context.trace:
+    is_followed = isinstance(is_undefined, ops.Lifted) and is_undefined.is_doubted
+    if is_replaced or is_followed or context.trace:
         return select(is_undefined, 0.37 if is_replaced else 0.0, 0.0)
     return 0.0
 

@@ -83,6 +83,11 @@ class Lifted:
     priority = 0
     __array_ufunc__ = None
 
+    @property
+    def is_doubted(self) -> bool:
+        """Whether the audit follows what is computed from it."""
+        return False
+
     def apply(self, op: Op, arguments: tuple[Any, ...]) -> Any:
         raise NotImplementedError
 

@@ -1,8 +1,9 @@
 """The audit: what an undefined operation, or a solver's error, does to a posterior.
 
-Nothing is tracked through the program. An undefined operation matters if another number in place
-of its 0 changes a run's density or result, which a guarded one never does. A solver's error is
-judged by how far a refined solver would move the weights, as in importance sampling.
+An undefined operation matters if another number in place of its 0 changes a run's density or
+result. That is not tried if the inference has seen a guard drop each (`batching/doubts.py`). A
+solver's error is judged by how far a refined solver would move the weights, as in importance
+sampling.
 """
 
 import math

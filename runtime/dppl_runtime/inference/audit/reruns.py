@@ -18,6 +18,7 @@ from dppl_runtime.inference.audit.watch import suspicion
 from dppl_runtime.inference.record import Draws
 from dppl_runtime.inference.replay import Replayed, Stop, replay
 from dppl_runtime.inference.runs import Model
+from dppl_runtime.inference.runs.shortcuts import shortcuts
 from dppl_runtime.solvers.methods import OdeMethod
 
 Operation = tuple[str, str]  # its source line, and what is undefined about it
@@ -74,7 +75,7 @@ class Trial:
     def _replay(self, rerun: Rerun) -> Replayed:
         settings = replace(context.settings, tests=None, executor=None)
         state = {"settings": settings, "repeats": self._repeats, "progress": lambda count: None}
-        with apart(audit=rerun, spent={}, **state), _unnoticed():
+        with apart(audit=rerun, spent={}, **state), _unnoticed(), shortcuts():
             return replay(self._model, self._runs)
 
 

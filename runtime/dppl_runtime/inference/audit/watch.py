@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dppl_runtime.batching.batch import array_of
+from dppl_runtime.batching.batch import Batch, array_of
 from dppl_runtime.context import Audit, changed, context
 from dppl_runtime.graphs.tracing import Symbol
 from dppl_runtime.inference.outcome import Outcome
@@ -37,9 +37,16 @@ class _Watch:
         return method
 
     def replaces(self, operation: str, is_undefined: Any) -> bool:
-        if UNDEFINED not in self.met and (met := suspicion(is_undefined)):
+        if UNDEFINED in self.met or not (met := suspicion(is_undefined)):
+            return False
+        if type(is_undefined) is Batch and not (is_undefined.is_doubted or context.trace):
+            is_undefined.doubt(is_undefined, self._note_use)  # the result is selected by it
+        else:
             self.met[met] += 1
         return False
+
+    def _note_use(self) -> None:
+        self.met[UNDEFINED] = 1
 
 
 def run_watched(tasks: list[Task], seed: int, unit: str) -> list[Outcome]:
