@@ -125,3 +125,15 @@ def test_an_inference_leaves_pyro_as_it_was():
     with pytest.raises(rt.DpplError):
         posterior("get [1.] (assume (UniformDiscrete 0 1))", rt.BPF(50))
     assert (pyro.sample, pyro.factor) == (pyro.primitives.sample, pyro.primitives.factor)
+
+
+@quietly
+@pytest.mark.parametrize(
+    "method",
+    [rt.Importance(3000), rt.BPF(3000), rt.APF(3000), rt.LightweightMCMC(3000, global_prob=0.5)],
+    ids=str,
+)
+def test_a_flat_draw_weighs_as_much_as_its_interval_is_long(method):
+    result = posterior("let top = assume (Uniform 0. 4.) in assume (Flat 0. top); top", method)
+    assert near(result.mean, 8 / 3, 0.15)
+    assert result.log_evidence is None or near(result.log_evidence, math.log(2), 0.05)

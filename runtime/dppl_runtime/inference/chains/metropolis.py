@@ -74,6 +74,7 @@ class _Proposal(SingleRun):
         self._counts[name] += 1
         kept = self._kept.get(address)
         self.draws[address] = self._keep(distribution, *kept) if kept else self._new(distribution)
+        self.weight += distribution._log_total()
         return self.draws[address][0]
 
     def _new(self, distribution: Distribution) -> _Draw:

@@ -74,6 +74,7 @@ class BatchRun(Run):
         if type(draw) not in PLAIN:
             draw = as_plain(draw)
         part.trail = self.journal.add(name, type(distribution), draw, part.trail, 1)
+        part.weight += distribution._log_total()
         value = distribution._from_draw(draw)
         self.named[name] = None if name in self.named else value
         return value
@@ -88,6 +89,8 @@ class BatchRun(Run):
     def take(self, name: str, distribution: Distribution) -> Any:
         """Choose a draw, and put it in the journal."""
         lanes, draw = self.lanes, self.choose(distribution)
+        if type(total := distribution._log_total()) is not float or total:
+            lanes.add_weight(self._values(total))
         width = lanes.frame.width
         values = draw if width == 1 and type(draw) in PLAIN else _rows(draw, width)
         lanes.follow(self.journal.add(name, type(distribution), values, lanes.part.trail, width))

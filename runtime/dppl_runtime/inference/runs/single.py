@@ -53,7 +53,9 @@ class SingleRun(Run):
         return Draws(self._shared_sites, self._drawn)
 
     def choose(self, name: str, distribution: Distribution) -> Any:
-        return draw_one(distribution, self.rng)
+        draw = draw_one(distribution, self.rng)
+        self.weight += distribution._log_total()
+        return draw
 
     def add(self, log_weight: LogWeight) -> None:
         value = float(log_weight)  # type: ignore[arg-type]  # a lone lane of an outer batch too
