@@ -7,6 +7,7 @@ import dppl_runtime as rt
 import numba
 import numpy as np
 import pyro
+
 from timing import best, module_of, report
 
 PARTICLES = 2000

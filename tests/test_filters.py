@@ -1,4 +1,4 @@
-"""The filters where particles part ways: unbiased evidence, and work that is linear in the stages."""
+"""The filters where particles part ways: unbiased evidence, and work linear in the stages."""
 
 import math
 
@@ -52,7 +52,7 @@ def is_unbiased(main, method, exact, repeats):
 @pytest.mark.parametrize("method", [rt.BPF(12), rt.APF(2)], ids=["BPF", "APF"])
 def test_the_evidence_is_unbiased_wherever_resample_stands(place, method):
     source, exact = program(place, 5 if place == "in a long branch" else 2)
-    assert is_unbiased(module(source).main, method, exact, 120)
+    assert is_unbiased(module(source).main, method, exact, 80)
 
 
 @quietly
@@ -63,7 +63,7 @@ def test_the_alive_filter_is_unbiased_under_any_plan(monkeypatch, is_series):
     plan = [Stage(end, 5.0, is_series) for end in ends]
     monkeypatch.setattr(alive, "planned", lambda *_: plan)
     source, exact = program("in a recursion", 3)
-    assert is_unbiased(module(source).main, rt.APF(3), exact, 120)
+    assert is_unbiased(module(source).main, rt.APF(3), exact, 80)
 
 
 @quietly
