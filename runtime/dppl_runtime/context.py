@@ -4,25 +4,19 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from dppl_runtime import limits
 from dppl_runtime.errors import DpplError
+from dppl_runtime.protocols import Audit, Lanes, Method, Run, Scopes, TestReport, Trace
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
-
-    from dppl_runtime.batching.lanes import Lanes
-    from dppl_runtime.graphs.tracing import Trace
-    from dppl_runtime.inference.methods import Method
-    from dppl_runtime.inference.runs import Run
-    from dppl_runtime.solvers.methods import OdeMethod
-    from dppl_runtime.utest import TestReport
 
 ENGINES = ("auto", "fused", "torchdiffeq")
 
@@ -43,35 +37,25 @@ class Settings:
         return self.method
 
 
-class Audit(Protocol):
-    """Sees each solve and undefined operation of an inference, and varies them in a rerun."""
-
-    @property
-    def shadows(self) -> dict[Any, Any] | None:
-        """In a rerun, what it has written to references outside the model; otherwise None."""
-
-    def method_for(self, method: OdeMethod) -> OdeMethod:
-        """The method by which to solve, where the program asks for this one."""
-
-    def replaces(self, operation: str, is_undefined: Any) -> bool:
-        """Whether the operation is to give another number than 0 where it is undefined."""
-
-
 class _Context(threading.local):
     settings = Settings()
+
+    # What handles the program's calls and effects
     inside = False  # in generated code: values have passed the boundary from Python
     in_pyro = False  # in a model that a caller's own Pyro handlers run
     run: Run | None = None  # the inference that handles draws and weights
     lanes: Lanes | None = None  # the batch of particles
     trace: Trace | None = None  # the graph that the fused engine is recording
-    scopes: Lanes | Trace | None = None  # whichever of the two has to see each call
+    scopes: Scopes | None = None  # whichever of the two has to see each call
     audit: Audit | None = None
+    depth = 0  # of `diff`, `solve` and `infer` inside one another
+
+    # The task that this is a part of
     seed: int | None = None  # see `users_seed`
     repeats = 1  # how often the current code is expected to run
     spent: dict[Any, float] | None = None  # unfused work in this run, by right-hand side
-    depth = 0
     is_worker = False
-    progress: Any = staticmethod(lambda count: None)
+    progress: Callable[[int], object] = staticmethod(lambda count: None)
 
     def __reduce__(self) -> str:
         return "context"
@@ -90,7 +74,7 @@ def changed(**values: Any) -> Iterator[None]:
         context.__dict__.update(before)
 
 
-def apart(**values: Any) -> Any:
+def apart(**values: Any) -> AbstractContextManager[None]:
     """A context for work that is no part of the current run, batch or trace."""
     cleared = dict.fromkeys(("run", "lanes", "trace", "scopes", "audit"))
     return changed(**{**cleared, "in_pyro": False, **values})
@@ -101,7 +85,7 @@ def is_rerun() -> bool:
     return context.audit is not None and context.audit.shadows is not None
 
 
-def nested(operator: str) -> Any:
+def nested(operator: str) -> AbstractContextManager[None]:
     if context.depth >= limits.NESTED_OPERATORS:
         limit = limits.NESTED_OPERATORS
         raise DpplError(f"`{operator}` is nested deeper than the limit of {limit}")
@@ -114,7 +98,7 @@ def settings(
     method: Method | None = None,
     executor: Executor | None = None,
     audit: bool | None = None,
-) -> Any:
+) -> AbstractContextManager[None]:
     """Choose how the generated code inside a `with` block runs.
 
     `engine` is "auto", "fused" or "torchdiffeq", and overrides `DPPL_ENGINE`. `method` is what an

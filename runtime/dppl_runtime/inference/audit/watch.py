@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.batching.batch import Batch, array_of
-from dppl_runtime.context import Audit, changed, context
+from dppl_runtime.context import changed, context
 from dppl_runtime.graphs.tracing import Symbol
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.tasks import Task, run_tasks
+from dppl_runtime.protocols import Audit
 from dppl_runtime.solvers.methods import OdeMethod
 
 SOLVE, UNDEFINED, TRACED = "a solve", "an undefined operation", "an operation in compiled code"
