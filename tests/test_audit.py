@@ -188,7 +188,7 @@ def test_on_an_executor_and_around_a_python_function(capsys):
         ("if x > 0. then sqrt x / maxf x 0. else x", True),
         ("if x > -0.5 then 2. * log x + 1. else 0.", False),
         ("if x > -0.5 then sqrt x else 0.", False),
-        ("if log x < -1. then 1. else 0.", False),
+        ("if log x < -1. then 3. else 0.", False),
         ("if x > 0. || i > 8 then log x else 0.", False),
     ],
 )

@@ -1,10 +1,9 @@
 """Metropolis-Hastings over whole runs of a program."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +21,16 @@ from dppl_runtime.results.samples import Samples
 from dppl_runtime.results.statistics import log_sum, multinomial
 
 _TRIES_TO_START = 100_000
-_Address = tuple[str, int, type]  # a draw's name, how often that came before, and its kind
 _Stream = Mapping[str, Any]  # the state of a generator
-_Draw = tuple[Any, float, _Stream | None]  # its value, its log density, and see `_Proposal`
+_SKIP = 2**32  # random numbers, more than any draw takes
+# A draw's name, how often that came before, and its kind. Plain, since each draw makes one.
+_Address = tuple[str, int, type[Distribution]]
+
+
+class _Draw(NamedTuple):
+    value: Any
+    log_density: float
+    stream: _Stream | None  # see `_Proposal`
 
 
 def warmup(iterations: int) -> int:
@@ -62,26 +68,31 @@ class _Proposal(SingleRun):
     def __init__(self, rng: np.random.Generator) -> None:
         super().__init__(rng)
         self._again = np.random.default_rng(0)
+        self._counts: dict[str, int] = {}
+        self.draws: dict[_Address, _Draw] = {}
 
     def propose(self, model: Model, kept: dict[_Address, _Draw]) -> _State:
-        self._kept, self._counts, self.draws = kept, Counter[str](), {}  # type: ignore[var-annotated]
+        self._kept, self._counts, self.draws = kept, {}, {}
         self.rescoring = 0.0
         value = self.run(model)
         return _State(value, self.weight, self.draws, self.drawn())
 
     def choose(self, name: str, distribution: Distribution) -> Any:
-        address = (name, self._counts[name], type(distribution))
-        self._counts[name] += 1
+        count = self._counts.get(name, 0)
+        self._counts[name] = count + 1
+        address = (name, count, type(distribution))
         kept = self._kept.get(address)
-        self.draws[address] = self._keep(distribution, *kept) if kept else self._new(distribution)
+        draw = self._keep(distribution, *kept) if kept else self._new(distribution)
+        self.draws[address] = draw
         self.weight += distribution._log_total()
-        return self.draws[address][0]
+        return draw.value
 
     def _new(self, distribution: Distribution) -> _Draw:
         stream = self.rng.bit_generator.state
         draw = draw_one(distribution, self.rng)
         density = float(distribution._draw_density(draw))
-        return draw, density, None if math.isfinite(density) else _set_aside(self.rng, stream)
+        is_inside = math.isfinite(density)
+        return _Draw(draw, density, None if is_inside else _set_aside(self.rng, stream))
 
     def _keep(
         self, distribution: Distribution, draw: Any, before: float, stream: _Stream | None
@@ -94,12 +105,12 @@ class _Proposal(SingleRun):
             raise Abandon
         if not stream:
             self.rescoring += density - before
-        return draw, density, stream
+        return _Draw(draw, density, stream)
 
 
 def _set_aside(rng: np.random.Generator, stream: _Stream) -> _Stream:
     """Skip so far ahead that no later use of the stream shares numbers with the chain."""
-    rng.bit_generator.advance(2**32)  # type: ignore[attr-defined]
+    rng.bit_generator.advance(_SKIP)  # type: ignore[attr-defined]
     return stream
 
 
@@ -107,8 +118,9 @@ def _kept_draws(
     rng: np.random.Generator, state: _State, method: m.Chain
 ) -> tuple[dict[_Address, _Draw], _Address | None]:
     """The draws that a proposal keeps, and the one that it picked to change, if any."""
-    is_single_site = isinstance(method, m.LightweightMCMC)
-    if not state.draws or is_single_site and rng.random() < method.global_prob:  # type: ignore[attr-defined]
+    if not state.draws:
+        return {}, None
+    if isinstance(method, m.LightweightMCMC) and rng.random() < method.global_prob:
         return {}, None
     addresses = list(state.draws)
     place = int(rng.integers(len(addresses)))
@@ -117,9 +129,10 @@ def _kept_draws(
         return {address: state.draws[address] for address in addresses[:place]}, picked
     kept = dict(state.draws)
     draw, density, stream = kept.pop(picked)
-    if method.drift and type(draw) is float and not picked[2]._not_smooth:  # type: ignore[attr-defined]
+    _, _, kind = picked
+    if method.drift and type(draw) is float and not kind._not_smooth:
         moved = draw + method.drift_scale * rng.standard_normal()
-        kept[picked] = moved, density, stream and _set_aside(rng, rng.bit_generator.state)
+        kept[picked] = _Draw(moved, density, stream and _set_aside(rng, rng.bit_generator.state))
     return kept, picked
 
 
@@ -167,7 +180,7 @@ def _independent_chain(
 ) -> Outcome:
     """`propose(n)` makes `n` proposals, and returns those that are alive with their weights."""
     total = warmup(method.iterations) + method.iterations
-    first, failures = Outcome.joined([propose(1)]), Counter()  # type: ignore[var-annotated]
+    first, failures = Outcome.joined([propose(1)]), Failures()
     spent = 1
     while log_sum(first.log_weights) == -math.inf:
         failures += first.failures
