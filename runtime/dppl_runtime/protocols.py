@@ -2,13 +2,18 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NoReturn, Protocol, TypeAlias
 
 import numpy as np
 
-# The context only carries these, from and to rooms that know their classes.
-Method: TypeAlias = Any  # `inference/methods.py`
-Trace: TypeAlias = Any  # `graphs/tracing.py`
+Method: TypeAlias = Any  # of `inference/methods.py`; the context only carries it
+
+
+class Trace(Any):
+    """The graph that is being recorded: `graphs/tracing.py`. Rooms above that see all of it."""
+
+    refuse: Callable[[str], NoReturn]
+    symbol: Callable[[Any], Any]
 
 
 class Run(Protocol):
