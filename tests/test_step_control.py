@@ -6,7 +6,7 @@ import os
 import dppl_runtime as rt
 import pytest
 import torch
-from dppl_runtime.solvers import choice
+from dppl_runtime.engines import choice
 from torch.func import grad, jvp, vmap
 
 from support import failure, module, near, python, run

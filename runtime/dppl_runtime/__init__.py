@@ -49,6 +49,8 @@ from dppl_runtime.distributions.multivariate import Dirichlet, LKJCholesky, Mult
 from dppl_runtime.distributions.wiener import Wiener
 from dppl_runtime.effects import write as print
 from dppl_runtime.effects import write_line as print_line
+from dppl_runtime.engines.jumps import ode_jumps
+from dppl_runtime.engines.solve import ode_trace, solve, solve_until, solveode, solveode_from
 from dppl_runtime.errors import DpplError, DpplWarning
 from dppl_runtime.inference.infer import infer
 from dppl_runtime.inference.methods import (
@@ -76,9 +78,12 @@ from dppl_runtime.results.queries import (
 from dppl_runtime.results.queries import empirical as Empirical
 from dppl_runtime.scores import log_cdf, log_density, log_survival
 from dppl_runtime.script import run_script
-from dppl_runtime.solvers import public as _solvers
+from dppl_runtime.solvers.interpolation import interpolate
 from dppl_runtime.solvers.matrices import cholesky, linear_solve, matrix_exp
-from dppl_runtime.solvers.public import *
+from dppl_runtime.solvers.methods.dopri5 import Dopri5
+from dppl_runtime.solvers.methods.explicit import EF, EFA, EFEC, RK4, RK4EC
+from dppl_runtime.solvers.methods.stiff import Stiff
+from dppl_runtime.solvers.roots import find_root, solve_root
 from dppl_runtime.utest import equal, testing, utest
 from dppl_runtime.values.arithmetic import (
     div,
@@ -130,9 +135,14 @@ from dppl_runtime.values.text import error, float_to_string, int_to_string, join
 __all__ = [
     "APF",
     "BPF",
+    "EF",
+    "EFA",
+    "EFEC",
     "MAP",
     "NUTS",
     "PIMH",
+    "RK4",
+    "RK4EC",
     "SVI",
     "Annotated",
     "Bernoulli",
@@ -145,6 +155,7 @@ __all__ = [
     "Default",
     "Dirichlet",
     "Distribution",
+    "Dopri5",
     "DpplError",
     "DpplWarning",
     "Empirical",
@@ -173,6 +184,7 @@ __all__ = [
     "Posterior",
     "Reciprocal",
     "Record",
+    "Stiff",
     "String",
     "StudentT",
     "TemperedSMC",
@@ -201,6 +213,7 @@ __all__ = [
     "expectation",
     "expm1",
     "filter",
+    "find_root",
     "float_to_string",
     "floor",
     "foldl",
@@ -212,6 +225,7 @@ __all__ = [
     "indices",
     "infer",
     "int_to_string",
+    "interpolate",
     "is_degenerate",
     "iter",
     "iteri",
@@ -240,6 +254,8 @@ __all__ = [
     "never",
     "no_match",
     "not_",
+    "ode_jumps",
+    "ode_trace",
     "on_first_use",
     "partial",
     "pdf_beta",
@@ -257,6 +273,11 @@ __all__ = [
     "settings",
     "sigmoid",
     "sin",
+    "solve",
+    "solve_root",
+    "solve_until",
+    "solveode",
+    "solveode_from",
     "sort",
     "split_at",
     "sqrt",
@@ -276,6 +297,5 @@ __all__ = [
     "zip",
     "zip_with",
 ]
-__all__ += _solvers.__all__
 
-_adapt_operators(globals(), [*_solvers.__all__, "diff", "ceil", "floor", "round"])
+_adapt_operators(globals())

@@ -9,18 +9,21 @@ import torch
 from dppl_runtime.calling.jit import check_branch, check_steps
 from dppl_runtime.calling.provenance import tracked
 from dppl_runtime.context import context
+from dppl_runtime.errors import DpplError
 from dppl_runtime.values.columns import Rows, as_rows
 
 _ROUNDING = ("ceil", "floor", "round")
 _OVER_TIMES = ("ode_trace", "ode_jumps")  # these give a state for each time in their last argument
+_SOLVES = (*_OVER_TIMES, "solve", "solveode", "solveode_from", "solve_until")
+_ROOTS = ("find_root", "solve_root")
+_OTHERS = (*_ROOTS, "diff", "interpolate")
 
 
-def adapt_operators(namespace: dict[str, Any], names: list[str]) -> None:
-    """Replace the functions among a module's names."""
-    for name in names:
-        if not isinstance(namespace[name], type):
-            adapted = namespace[name] = _adapted(namespace[name], name)
-            adapted.__module__, adapted.__qualname__ = namespace["__name__"], name  # for `pickle`
+def adapt_operators(namespace: dict[str, Any]) -> None:
+    """Replace those among a module's names."""
+    for name in (*_ROUNDING, *_SOLVES, *_OTHERS):
+        adapted = namespace[name] = _adapted(namespace[name], name)
+        adapted.__module__, adapted.__qualname__ = namespace["__name__"], name  # for `pickle`
 
 
 def _adapted(operator: Callable[..., Any], name: str) -> Callable[..., Any]:
@@ -30,8 +33,8 @@ def _adapted(operator: Callable[..., Any], name: str) -> Callable[..., Any]:
     def adapted(*arguments: Any, **keywords: Any) -> Any:
         if not context.in_pyro or keywords:
             return operator(*arguments, **keywords)
-        if torch.jit.is_tracing() and name != "diff":
-            (check_branch if name in _ROUNDING else check_steps)(arguments)
+        if torch.jit.is_tracing():
+            _check_for_jit(name, arguments)
         *first, times = arguments
         if (
             name in _OVER_TIMES and isinstance(times, Rows) and times.has_ragged(0)
@@ -41,3 +44,12 @@ def _adapted(operator: Callable[..., Any], name: str) -> Callable[..., Any]:
         return tracking(*arguments)
 
     return adapted
+
+
+def _check_for_jit(name: str, arguments: tuple[Any, ...]) -> None:
+    if name in (*_ROOTS, "solve_until"):  # a search takes as many rounds as the values need
+        raise DpplError(f"`torch.jit` cannot trace the search of `{name}`; run without it")
+    if name in _SOLVES:
+        check_steps(arguments)
+    elif name != "diff":
+        check_branch(arguments[-1:])

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
-from dppl_runtime.calling.currying import TailCall
+from dppl_runtime.batching.calls import TailCall
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError, current_line
 from dppl_runtime.graphs.adjoints import gradient

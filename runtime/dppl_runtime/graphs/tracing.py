@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from dppl_runtime.calling.currying import TailCall, call
+from dppl_runtime.batching.calls import TailCall, call
 from dppl_runtime.context import changed, context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.graphs.derivatives import Tangents

@@ -1,1 +1,1 @@
-"""Ordinary differential equations: the methods, the way in, and the reference engine."""
+"""Methods, step control, switches, tables, roots, and the reference engine."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, get_type_hints
 import numpy as np
 
 from dppl_runtime.context import engine
+from dppl_runtime.engines.choice import has_numba
 from dppl_runtime.fused.kernel import Faulted
 from dppl_runtime.fused.threads import in_threads
 from dppl_runtime.inference.gradient.metric import Metric
@@ -16,7 +17,6 @@ from dppl_runtime.inference.gradient.pyro_methods import pyro_chain
 from dppl_runtime.inference.methods import NUTS
 from dppl_runtime.inference.outcome import Outcome, Transition
 from dppl_runtime.inference.runs import Model
-from dppl_runtime.solvers.choice import has_numba
 
 if TYPE_CHECKING:
     from dppl_runtime.inference.gradient.chain import Chain, Target

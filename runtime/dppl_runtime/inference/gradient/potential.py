@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dppl_runtime.context import context, engine
+from dppl_runtime.engines.choice import has_numba
 from dppl_runtime.errors import DpplError, warn
 from dppl_runtime.fused.density import CompiledDensity
 from dppl_runtime.graphs.symbols import Untraceable
@@ -22,7 +23,6 @@ from dppl_runtime.inference.gradient.traced import Tracing
 from dppl_runtime.inference.methods import Start
 from dppl_runtime.inference.outcome import Doubt, Outcome
 from dppl_runtime.inference.runs import Model
-from dppl_runtime.solvers.choice import has_numba
 from dppl_runtime.values.nests import flatten
 
 _STARTS, _FEWEST_STARTS = 400, 40

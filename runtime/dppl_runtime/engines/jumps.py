@@ -13,9 +13,9 @@ from dppl_runtime.batching.batch import unwrap
 from dppl_runtime.context import context
 from dppl_runtime.diff import as_scope
 from dppl_runtime.effects import reject_unless
+from dppl_runtime.engines.solve import Slope, solved, span_of
 from dppl_runtime.graphs.symbols import Symbol
 from dppl_runtime.solvers.methods.base import OdeMethod
-from dppl_runtime.solvers.solve import Slope, solved, span_of
 from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import where
 from dppl_runtime.values.nests import flatten, leaves_like

@@ -9,8 +9,8 @@ from dppl_runtime import limits
 from dppl_runtime.context import context, nested
 from dppl_runtime.diff import as_scope
 from dppl_runtime.effects import reject_unless
+from dppl_runtime.engines.choice import run_on_best_engine
 from dppl_runtime.errors import DpplError
-from dppl_runtime.solvers.choice import run_on_best_engine
 from dppl_runtime.solvers.control import Status, greater, magnitude
 from dppl_runtime.solvers.methods.base import OdeMethod
 from dppl_runtime.solvers.methods.explicit import RK4, ErrorControlled, FixedStep
