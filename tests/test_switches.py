@@ -221,3 +221,13 @@ def test_random_switches_against_finite_differences(seed):
         value = m.y(p)
     with rt.settings(engine="torchdiffeq"):
         assert near(m.y(p), value, 1e-8)
+
+
+def test_a_moving_switch_cannot_give_a_wiener_path_a_derivative(engine):
+    start = "let w = assume (Wiener ()) in diff1P (lam p. "
+    solve = "solveode (Dopri5 {rtol = 1e-2, atol = 1e-2})"
+    with pytest.raises(rt.DpplError, match="a Wiener path has no derivative"):
+        run(f"{start} w ({solve} (lam t. lam y. if t < p then 1. else 0.) 0. 1.)) 0.5")
+    slope = "lam t. lam (y, z). (if t < p then 1. else 0., w y)"
+    with pytest.warns(rt.DpplWarning, match="the time of a Wiener path"):
+        run(f"{start} {solve} ({slope}) (0., 0.) 1.) 0.5")

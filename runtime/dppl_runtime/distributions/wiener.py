@@ -17,7 +17,7 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
 from dppl_runtime.values.axes import as_number
 from dppl_runtime.values.nests import Composite
-from dppl_runtime.values.tensors import as_float, plain
+from dppl_runtime.values.tensors import as_float, jets, plain
 
 _SEEDS = 2**52  # a float64 holds each of them exactly
 _BLOCK = 512  # times at once, so that all scales of a block stay in the cache
@@ -53,9 +53,16 @@ def _values(seed: np.ndarray, time: np.ndarray) -> np.ndarray:
     return np.where(is_finite, total + np.sqrt(length) * inside, np.nan)
 
 
+def _moves(time: torch.Tensor) -> bool:
+    """The types rule that out, except through a comparison in a right-hand side."""
+    return any(part is not None and plain(part).any() for part in jets(time)[1:])
+
+
 def _path_tensor(seed: Any, time: Any) -> Any:
     if isinstance(time, torch.Tensor) and time.requires_grad:
         raise DpplError("a Wiener path has no derivative, but its time requires a gradient")
+    if isinstance(time, torch.Tensor) and _moves(time):
+        raise DpplError("a Wiener path has no derivative, but its time moves with a switch")
     seeds, times = np.broadcast_arrays(plain(seed), plain(time).astype(float))
     values = np.empty(times.size)
     for start in range(0, times.size, _BLOCK):

@@ -31,6 +31,7 @@ class Doubts:
         self.limit, traced = problem.step_limit, problem.traced
         self.refusal, self.hazards = traced.refusal, tuple(dict.fromkeys(traced.hazards))
         self.has_switches = not traced.equations.function.ops.isdisjoint(SWITCHES)
+        self.has_a_path = "wiener" in traced.equations.function.ops
         self._said: set[str] = set()
 
     def _say(self, message: str) -> None:
@@ -42,6 +43,8 @@ class Doubts:
         why = "a fixed step cannot stop at it; use `Dopri5` or `Stiff`"
         if self.refusal:
             why = f"the right-hand side is not traced, since {self.refusal}; solve up to the switch"
+        elif self.is_adaptive and self.has_a_path:
+            why = "the solution slides along it, or passes it on to the time of a Wiener path"
         elif self.is_adaptive:
             why = "the solution slides along it; give the sliding a branch, or smooth the switch"
         self._say(f"the derivative of this solve leaves out the moving of a switch: {why}")

@@ -70,7 +70,9 @@ class Lookout:
         self.is_landing = watch.landings > 0.0
         is_turning = is_running & watch.turns & negation(self.is_landing)
         slides = is_turning & (watch.hurried > 2.0 * len(self.noises) + 2.0)
-        self.misses_a_jump = slides & watch.has_landed
+        self.misses_a_jump = (
+            is_turning if self.switches.feeds_a_path else slides
+        ) & watch.has_landed
         self._turn(watch, is_turning, slides)
         self.is_returning = is_turning & watch.has_landed
         self.is_instant = self.is_landing | self.is_returning

@@ -42,6 +42,7 @@ class Switches:
     # Also takes the margin that was crossed, whether its switch slides from now on, whether those
     # that slid are locked again, and whether the event function takes its present sign.
     turn: Function
+    feeds_a_path: bool  # the state is a Wiener path's time, so that no derivative may enter it
 
 
 class _Switch:
@@ -227,7 +228,14 @@ def _built(equations: Equations) -> Switches | None:
         graph.function(inputs, margins),
         graph.function(inputs, rates),
         graph.function(inputs + orders, turned),
+        _feeds_a_path(function, size),
     )
+
+
+def _feeds_a_path(function: Function, size: int) -> bool:
+    graph, inputs, _ = function.opened()
+    moving = moved_by(graph, inputs[1 : 1 + size]) if "wiener" in function.ops else set()
+    return any(op == "wiener" and operands[1] in moving for op, operands, _ in function.nodes)
 
 
 def _with_event_as_switch(equations: Equations) -> Function:
