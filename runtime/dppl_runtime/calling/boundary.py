@@ -132,6 +132,9 @@ def enter(
             stack.enter_context(changed(in_pyro=True))
         values = [hints.accept(value, hint, name) for value, (name, hint) in zip(arguments, wanted)]
         leaves = list(_leaves(values))
+        device = next((leaf.device for leaf in leaves if isinstance(leaf, Tensor)), None)
+        if device and device != torch.get_default_device():
+            stack.enter_context(device)  # for the tensors that are made on the way
         if run and _PYRO_STACK[-1] is not run and context.lanes:
             raise Unbatchable("the model is wrapped in Pyro handlers of its own")
         has_sites = is_random or any(map(callable, leaves))
