@@ -123,3 +123,10 @@ def test_times_that_do_not_rise_cost_a_run_its_weight():
 def test_only_the_values_are_analytic():
     assert near(run("diff1A (lam y. interpolate [0., 2.] [0., y] 1.) 3."), 0.5)
     assert "piecewise" in rejection("diff1A (interpolate [0., 2.] [0., 1.]) 1.")
+
+
+def test_a_table_whose_entries_carry_derivatives():
+    source = """diff1P (lam a. let ys = create 90 (lam i. a * int2float i) in
+      solveode (Dopri5 {}) (lam t. lam y. get ys (floorfi t)) 0. 89.) 2."""
+    with rt.settings(engine="fused"):
+        assert near(run(source), sum(range(89)), 1e-6)

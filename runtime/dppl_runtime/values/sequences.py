@@ -58,7 +58,7 @@ def _gathered(index: Any, values: list[Any]) -> Any:
     if any(isinstance(value, Undecided) for value in values):
         raise LookupError
     if all(map(ops.is_number, values)):
-        if len(values) > _MOST_GATHERED and not isinstance(index, Tensor):
+        if len(values) > _MOST_GATHERED and not (isinstance(index, Tensor) or context.trace):
             raise LookupError
         return ops.pick(index, values)
     found = [parts(value) for value in values]
