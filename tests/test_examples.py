@@ -21,6 +21,8 @@ pytestmark = pytest.mark.filterwarnings("error::dppl_runtime.DpplWarning")
 ARGUMENTS = {
     "logistic": lambda m: m.model([0, 1], [2, 3]),
     "predator_prey": lambda m: m.model([0, 1], [30, 40], [6, 7]),
+    "doses": lambda m: m.model([1, 2], [1, 3]),
+    "enzyme": lambda m: m.model([1, 2], [0.4, 0.8]),
     "oscillator": lambda m: m.positions(torch.tanh, [1.0]),
     "decay": lambda m: m.patient(0.5, [1.0], [6.0]),
     "lotka_volterra": lambda m: m.lotkaVolterra(1.5, 0.0, m.start),
@@ -101,6 +103,17 @@ def test_a_fit_to_a_table_gives_no_warning(cli, name, table):
         "run", EXAMPLES / f"{name}.dppl", *data, "--method", "NUTS", "--seed", 1
     )
     assert (status, messages) == (0, "")
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"), [("doses", (0.7, 1.1, 0.15, 20, 0.08)), ("enzyme", (2, 5, 0.1))]
+)
+def test_a_fit_finds_the_values_behind_its_data(name, truth):
+    columns = np.loadtxt(EXAMPLES / f"{name}.csv", delimiter=",", skiprows=1).T
+    model = load(name).model
+    result = rt.infer(lambda: model(*columns), rt.NUTS(500, 300))
+    assert (np.abs(np.subtract(result.mean, truth)) < 3.5 * np.array(result.sd)).all()
+    assert (np.divide(result.sd, truth) < 0.3).all()
 
 
 def without_annotations(path):

@@ -31,6 +31,8 @@ CALLS = {
     "lotka_volterra": lambda m: m["lotkaVolterra"](1.5, 0.0, m["start"]),
     "logistic": lambda m: m["model"]([0, 1], [2, 3]),
     "predator_prey": lambda m: m["model"]([0, 1], [30, 40], [6, 7]),
+    "doses": lambda m: m["model"]([1, 2], [1, 3]),
+    "enzyme": lambda m: m["model"]([1, 2], [0.4, 0.8]),
     "oscillator": lambda m: m["positions"](lambda speed: 0.1 * speed, [1.0]),
     "decay": lambda m: m["patient"](0.5, [1.0], [6.0]),
 }

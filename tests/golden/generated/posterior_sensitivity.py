@@ -48,8 +48,10 @@ def model() -> rt.Record:
     """model : () -> Rnd {sensitivity : [(FloatN, FloatN)], θ : FloatN, σ : FloatN}"""
     θ = pyro.sample("θ", rt.Gaussian(1.0, 1.0))
     σ = pyro.sample("σ", rt.Beta(2.0, 2.0))
-    for prey, count in rt.zip(preyAt(grid(0.0, 0.1, 11), θ), counts):
-        pyro.sample("count", rt.Gaussian(prey, σ), obs=count)
+    items = preyAt(grid(0.0, 0.1, 11), θ)
+    with pyro.plate("counts_plate"):
+        for prey, count in rt.at_once(rt.zip(items, counts)):
+            pyro.sample("count", rt.Gaussian(prey, σ), obs=count)
 
     future = grid(0.05, 0.05, 200)
     return rt.Record(θ=θ, σ=σ, sensitivity=rt.zip(future, rt.diff(rt.partial(preyAt, future), θ)))
@@ -64,7 +66,9 @@ def main() -> rt.Distribution:
 _SOURCE_LINES = {
     "lotka_volterra.dppl": {"grid": {6: 14}},
     "posterior_sensitivity.dppl": {
-        "preyAt": {3: 10}, "model": {3: 14, 4: 15, 5: 17, 6: 16, 8: 19, 9: 20}, "main": {2: 23}
+        "preyAt": {3: 10},
+        "model": {3: 14, 4: 15, 5: 17, 6: 16, 7: 17, 8: 16, 10: 19, 11: 20},
+        "main": {2: 23},
     },
 }
 
