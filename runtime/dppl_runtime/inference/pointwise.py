@@ -23,6 +23,7 @@ from dppl_runtime.values.nests import flatten
 from dppl_runtime.values.ops import is_number
 from dppl_runtime.values.tensors import plain
 
+_OWN_STREAM = 2**32 - 1  # with that of a task, a simulation would repeat the noise of a draw
 _IRREGULAR = "the number of observations and weights differs between runs"
 
 
@@ -86,10 +87,10 @@ def noted(
     model: Model, runs: Sequence[Draws], seed: int, expected: Ledger | None = None
 ) -> tuple[Ledger, Replayed]:
     try:
-        ledger = Ledger(len(runs), np.random.default_rng(seed), expected)
+        ledger = Ledger(len(runs), np.random.default_rng([seed, _OWN_STREAM]), expected)
         replayed = _AllNoted(runs, ledger).replay(model)
     except (Exception, SystemExit):  # noqa: BLE001  # as in `replay`
-        ledger = Ledger(len(runs), np.random.default_rng(seed), expected)
+        ledger = Ledger(len(runs), np.random.default_rng([seed, _OWN_STREAM]), expected)
         alone = (_OneNoted(draws, number, ledger) for number, draws in enumerate(runs))
         replayed = one_by_one(model, alone)
     if len(replayed.finished) < len(runs):
