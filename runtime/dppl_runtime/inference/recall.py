@@ -13,7 +13,8 @@ import numpy as np
 
 from dppl_runtime.calling.boundary import guarded
 from dppl_runtime.context import apart, context, engine, users_seed
-from dppl_runtime.distributions.base import Distribution
+from dppl_runtime.distributions.multivariate import LKJCholesky
+from dppl_runtime.distributions.wiener import Wiener
 from dppl_runtime.inference.audit.reruns import Rerun, _unnoticed
 from dppl_runtime.inference.audit.watch import SOLVE
 from dppl_runtime.inference.covariates import covariates
@@ -23,6 +24,7 @@ from dppl_runtime.inference.record import MOST_DRAWS, Draws
 from dppl_runtime.inference.replay import replay
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.inference.snapshot import Snapshot
+from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.results.samples import Samples
 from dppl_runtime.results.sites import LEVELS, Observed, Sites
 from dppl_runtime.results.statistics import equally_weighted
@@ -38,7 +40,7 @@ class Recall:
     """Keeps what it takes to work out the sites later. Making one costs next to nothing."""
 
     def __init__(self, model: Model, outcome: Outcome, seed: int) -> None:
-        self._outcome, self._seed, self._inside = outcome, seed, context.inside
+        self._outcome, self._seed, self.inside = outcome, seed, context.inside
         self._state = {
             "settings": replace(context.settings, engine=engine(), tests=None, executor=None),
             "repeats": _REPEATS * max(outcome.suspects[SOLVE], 1),
@@ -51,7 +53,7 @@ class Recall:
     @contextmanager
     def _again(self) -> Iterator[None]:
         state = {"audit": Rerun(), "spent": {}, "progress": lambda count: None, **self._state}
-        with guarded(self._inside), apart(**state), _unnoticed():
+        with guarded(self.inside), apart(**state), _unnoticed():
             yield
 
     def _density_of_one(self) -> float:
@@ -141,6 +143,7 @@ def _named_draws(runs: Sequence[Draws]) -> tuple[dict[str, np.ndarray], list[str
     """By run, with a further axis for a name that is drawn several times; and the other names."""
     layouts: dict[int, dict[str, list[int]]] = {}
     rows: dict[str, list[list[Any]]] = defaultdict(list)
+    matrices = set()  # a draw holds their entries in one list
     previous: Sequence[Any] = ()
     for sites, values in runs:
         previous = previous if sites == previous else sites
@@ -149,19 +152,23 @@ def _named_draws(runs: Sequence[Draws]) -> tuple[dict[str, np.ndarray], list[str
             for place, (name, kind) in enumerate(sites):
                 if _is_its_value(kind):
                     layout[base_name(name)].append(place)
+                if kind is LKJCholesky:
+                    matrices.add(base_name(name))
         for name, places in layout.items():
             rows[name].append([values[place] for place in places])
     draws = {}
     for name, table in rows.items():
         with suppress(ValueError):  # ragged
             if len(array := np.array(table)) == len(runs) and array.dtype.kind in "fib":
+                if name in matrices:
+                    array = array.reshape(*array.shape[:2], math.isqrt(array.shape[2]), -1)
                 draws[name] = array[:, 0] if array.shape[1] == 1 else array
     return draws, [f"`{name}`" for name in rows if name not in draws]
 
 
 def _is_its_value(kind: Any) -> bool:
     """The draw of a Wiener path is a seed, and that from a posterior a place among its samples."""
-    return kind._draw_density is Distribution._draw_density
+    return not issubclass(kind, Wiener | Posterior)
 
 
 def _site(

@@ -36,15 +36,15 @@ class Snapshot:
 
     def _copy(self, value: Any, depth: int) -> Any:
         kind: Any = type(value) if depth <= _DEEPEST else object
-        if kind in (list, tuple):
-            return type(value)([self._of(item, depth) for item in value])
-        if kind in (dict, Record):
+        if kind is list or kind is tuple:
+            return value.__class__(self._of(item, depth) for item in value)
+        if kind is dict or kind is Record:
             fields = value if kind is dict else vars(value)
             items = {key: self._of(item, depth) for key, item in fields.items()}
             return items if kind is dict else Record(**items)
         if kind is partial:
             keywords = {key: self._of(item, depth) for key, item in value.keywords.items()}
-            return partial(*[self._of(x, depth) for x in (value.func, *value.args)], **keywords)
+            return partial(self._of(value.func, depth), *self._of(value.args, depth), **keywords)
         if kind is FunctionType:
             return value if _is_fixed(value.__globals__) else self._function(value, depth)
         if isinstance(value, Tensor):

@@ -54,6 +54,7 @@ class Source(Protocol):
     """The model and the draws that a fit came from."""
 
     model: Callable[[], Any]
+    inside: bool  # whether generated code made the model
 
     def sites(self) -> Sites: ...
 
@@ -63,7 +64,7 @@ class Memory:
 
     def __init__(self, known: Sites | Source) -> None:
         self._known = known
-        self.model = None if isinstance(known, Sites) else known.model
+        self.source = None if isinstance(known, Sites) else known
 
     @property
     def sites(self) -> Sites:
