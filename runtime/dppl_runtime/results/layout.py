@@ -5,6 +5,8 @@ from typing import Any
 
 from dppl_runtime.values.nests import Record, parts
 
+SHORTEST_TRACE = 5  # a shorter sequence is some numbers
+
 
 def components(value: Any, names: Sequence[str]) -> list[tuple[str, Any]]:
     """The result's main parts: fields, tuple components, or elements that are named draws."""

@@ -1,42 +1,107 @@
 """A posterior as text: a short table, or the lines of Miking."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from dppl_runtime.results.layout import named_leaves
+from dppl_runtime.results.layout import SHORTEST_TRACE, named_leaves
+from dppl_runtime.results.mixing import Mixing
 from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.values.text import float_to_string, show, text
 
-_MOST_ROWS = 14
+_LONGEST_VECTOR = 12  # whose numbers get a row each
+_MOST_ROWS = 60
 _LEVELS = (0.05, 0.5, 0.95)
+_INDEX = re.compile(r"\[(\d+)\]")
+
+
+class _Number(NamedTuple):
+    name: str
+    summaries: Sequence[float]  # the mean, the standard deviation, the quantiles
+    mixing: Mixing | None
 
 
 def table(posterior: Posterior) -> str:
     if posterior._is_dead:
         return f"{posterior.method}: every run has weight 0"
     is_numeric = posterior._live[0].columns is not None
-    rows = _moments(posterior) if is_numeric else _likeliest(posterior)
+    lines = aligned(_moments(posterior) if is_numeric else _likeliest(posterior))
+    return "\n".join([*([*lines, ""] if len(lines) > 1 else []), *_facts(posterior)])
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(len(row[at]) for row in rows) for at in range(len(rows[0]))]
-    lines = [
+    return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in rows
     ]
-    return "\n".join([*([*lines, ""] if len(lines) > 1 else []), *_facts(posterior)])
 
 
 def _moments(posterior: Posterior) -> list[list[str]]:
     summaries = [posterior.mean, posterior.sd, *posterior.quantile(_LEVELS)]
     columns = [named_leaves(summary, posterior._facts.names) for summary in summaries]
-    rows = [[cells[0][0], *(f"{x:.4g}" for _, x in cells)] for cells in zip(*columns)]
-    if len(rows) > _MOST_ROWS:  # single numbers first, and of the sequences what varies
-        shown = sorted(
-            [row for row in rows if row[2] != "0"] or rows, key=lambda row: "[" in row[0]
-        )
-        singles = min(sum("[" not in row[0] for row in shown), 3 * _MOST_ROWS)
-        first, last = shown[: singles + 3], shown[singles + 3 :][-3:]
-        gap = [f"... {len(rows) - len(first + last)} more", *[""] * len(summaries)]
-        rows = [*first, *[gap] * (len(first + last) < len(rows)), *last]
-    return [["", "mean", "sd", *(f"{level:.0%}" for level in _LEVELS)], *rows]
+    mixing = dict(posterior._mixing)
+    numbers = [_Number(c[0][0], [x for _, x in c], mixing.get(c[0][0])) for c in zip(*columns)]
+    rows = [_row(name, group) for name, group in _grouped(numbers)]
+    if len(rows) > _MOST_ROWS:
+        rows[_MOST_ROWS - 1 :] = [[f"... {len(rows) - _MOST_ROWS + 1} more", *[""] * 7]]
+    header = ["", "mean", "sd", *(f"{level:.0%}" for level in _LEVELS), "ESS", "R-hat"]
+    if _is_mode(posterior):
+        header = ["", "mode"]
+    elif not posterior._facts.chains:  # the weights give one size for all rows
+        header = header[:-2]
+    return [header, *(row[: len(header)] for row in rows)]
+
+
+def _grouped(numbers: list[_Number]) -> list[tuple[str, list[_Number]]]:
+    """The numbers of each row. Those of a trace or a long sequence share one, after the others."""
+    series: dict[str, list[_Number]] = defaultdict(list)
+    for number in numbers:
+        series[_INDEX.sub("[]", number.name)].append(number)
+    sequences: dict[str, list[str]] = defaultdict(list)
+    for path in series:
+        sequences[path.rpartition("]")[0]].append(path)
+    shared: list[tuple[str, list[_Number]]] = []
+    for sequence, paths in sequences.items():
+        varying = [path for path in paths if any(n.summaries[1] for n in series[path])]
+        first = series[paths[0]]
+        if not varying and _rises(first):  # in one sample, only its place tells the axis
+            varying = paths[1:]
+        shown = varying or paths  # without the axis
+        if sequence and len(first) > (SHORTEST_TRACE - 1 if shown != paths else _LONGEST_VECTOR):
+            shared += [(_span(series[path], len(shown) == 1), series[path]) for path in shown]
+            series.update(dict.fromkeys(paths, []))  # noqa: RUF024
+    single = {number.name for group in series.values() for number in group}
+    return [(number.name, [number]) for number in numbers if number.name in single] + shared
+
+
+def _rises(group: list[_Number]) -> bool:
+    means = [number.summaries[0] for number in group]
+    return group[0].name.endswith((".0", ".t", ".time")) and means == sorted(set(means))
+
+
+def _span(group: list[_Number], is_only: bool) -> str:
+    """`curve[0..24]`. The place of the only series in a tuple is left out."""
+    ends = (max(map(int, column)) for column in zip(*[_INDEX.findall(n.name) for n in group]))
+    name = _INDEX.sub(lambda _: f"[0..{next(ends)}]", group[0].name)
+    return re.sub(r"\]\.\d+$", "]", name) if is_only else name
+
+
+def _row(name: str, group: list[_Number]) -> list[str]:
+    """For several numbers, the range of the means and deviations, and the worst mixing."""
+    columns = list(zip(*[number.summaries for number in group]))
+    cells = [f"{column[0]:.4g}" for column in columns]
+    if len(group) > 1:
+        cells = [f"{min(c):.3g}..{max(c):.3g}" for c in columns[:2]] + [""] * len(_LEVELS)
+    if not (mixing := [number.mixing for number in group if number.mixing]):
+        return [name, *cells, "", ""]
+    size, r_hat = min(m.bulk_ess for m in mixing), max(m.r_hat for m in mixing)
+    return [name, *cells, f"{size:.0f}", f"{r_hat:.3f}"]
+
+
+def _is_mode(posterior: Posterior) -> bool:
+    return posterior.method == "MAP" and not posterior._facts.predictive
 
 
 def _likeliest(posterior: Posterior) -> list[list[str]]:
@@ -52,8 +117,14 @@ def _likeliest(posterior: Posterior) -> list[list[str]]:
 
 
 def _facts(posterior: Posterior) -> list[str]:
-    chains = posterior._facts.chains or 1
+    chains, stage = posterior._facts.chains or 1, posterior._facts.predictive
     title = f"{posterior.method}, {posterior._samples.count} samples"
+    if _is_mode(posterior):
+        return ["MAP: the mode, which says nothing of the uncertainty"]
+    if stage == "prior":
+        return [f"{posterior._samples.count} simulations from the prior"]
+    if stage:
+        title = f"simulations from the posterior of {title}"
     facts = {
         "effective sample size": (posterior.effective_sample_size, ".0f"),
         "log evidence": (posterior.log_evidence, ".4f"),
