@@ -1,33 +1,26 @@
-"""Pictures of a posterior: a histogram for each number, and a fan for each trace."""
+"""The picture of a posterior: the data over the fit, and a panel for each part of the result."""
 
 import math
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dppl_runtime.errors import DpplError, missing_extra, warn
 from dppl_runtime.files import check_writable, write_atomically
-from dppl_runtime.results.layout import components, leaves_of
+from dppl_runtime.results import drawing
+from dppl_runtime.results.chain_plots import chain_plot
+from dppl_runtime.results.data_panels import curves_of, data_panels
+from dppl_runtime.results.groups import import_arviz
+from dppl_runtime.results.panels import panels_of
 from dppl_runtime.results.posterior import Posterior
-from dppl_runtime.results.statistics import quantiles, systematic
-from dppl_runtime.values.nests import Record, flatten, unflatten
 
-_BLUE = "#1f5fa8"
-_SHORTEST_TRACE = 5  # a shorter sequence is some numbers
-_MOST_PANELS = 16
-_BANDS = (0.99, 0.95, 0.8, 0.65, 0.5, 0.3)
-_LINES = 12
+_KINDS = ("all", "data", "result", "trace", "pairs")
+_MOST_PANELS, _MOST_OF_DATA = 16, 36
 _ENDINGS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-
-
-@dataclass(frozen=True)
-class _Panel:
-    title: str
-    values: np.ndarray  # by sample; for a trace, by point and sample
-    axis: tuple[str, np.ndarray] | None = None
+_Item = TypeVar("_Item")
 
 
 def _figure_class() -> Any:
@@ -38,105 +31,77 @@ def _figure_class() -> Any:
     return Figure
 
 
-def check_destination(path: str | os.PathLike[str]) -> None:
+def check_destination(path: str | os.PathLike[str], kind: str = "all") -> None:
     if Path(path).suffix.lower() not in _ENDINGS:
         raise DpplError(f"cannot write {path}: a plot's name has to end in {', '.join(_ENDINGS)}")
     _figure_class()
+    if kind in ("trace", "pairs"):
+        import_arviz()
     check_writable(path)
 
 
-def plot(posterior: Posterior, path: str | os.PathLike[str] | None) -> Any:
+def plot(
+    posterior: Posterior,
+    path: str | os.PathLike[str] | None,
+    kind: str,
+    x: str | None,
+    by: str | None,
+) -> Any:
+    if kind not in _KINDS:
+        raise DpplError(f"the kind of a plot is one of {', '.join(_KINDS)}, not {kind!r}")
     if path is not None:
-        check_destination(path)
-    samples, weights = posterior._live
-    if not samples.columns:
-        raise DpplError("only samples that are numbers, in nests of one form, can be plotted")
-    value = unflatten(samples.outline, samples.columns)
-    panels = [
-        p for name, part in components(value, posterior._facts.names) for p in _panels(name, part)
-    ]
-    if len(panels) > _MOST_PANELS:
-        warn(f"the plot shows the first {_MOST_PANELS} of {len(panels)} parts of the result")
-        panels = panels[:_MOST_PANELS]
-    across = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3 + (len(panels) > 6)
-    down = math.ceil(len(panels) / across)
-    size = (6.4, 3.8) if len(panels) == 1 else (4.2 * across, 2.9 * down)
-    figure = _figure_class()(figsize=size, layout="constrained")
-    for index, panel in enumerate(panels, 1):
-        axes = figure.add_subplot(down, across, index)
-        axes.set_title(panel.title, parse_math=False)
-        axes.spines[["top", "right"]].set_visible(False)
-        (_fan if panel.axis else _histogram)(axes, panel, weights)
+        check_destination(path, kind)
+    is_own = kind not in ("trace", "pairs")
+    figure = _figure(posterior, kind, x, by) if is_own else chain_plot(posterior, kind)
     if path is not None:
         with write_atomically(path) as temporary:
             figure.savefig(temporary, dpi=110, format=Path(path).suffix[1:].lower())
     return figure
 
 
-def _panels(name: str, part: Any) -> list[_Panel]:
-    if isinstance(part, np.ndarray):
-        return [_Panel(name, part)]
-    is_long = isinstance(part, list) and len(part) >= _SHORTEST_TRACE
-    if is_long and len({flatten(point)[1] for point in part}) == 1:
-        return _traces(name, part)
-    if isinstance(part, Record):
-        inside = [(f"{name}.{label}", value) for label, value in sorted(vars(part).items())]
-    else:
-        form = "{}[{}]" if isinstance(part, list) else "{}.{}"
-        inside = [(form.format(name, index), value) for index, value in enumerate(part)]
-    return [panel for label, value in inside for panel in _panels(label, value)]
+def _figure(posterior: Posterior, kind: str, x: str | None, by: str | None) -> Any:
+    weights, predictive = posterior._live[1], posterior._facts.predictive
+    data = [] if kind == "result" else data_panels(posterior._sites, x, by)
+    if kind == "data" and not data:
+        raise DpplError(f"this fit has no data to plot: {posterior._sites.lack()}")
+    panels = [] if predictive and data else panels_of(posterior)
+    if not (data or panels):
+        raise DpplError("only samples that are numbers, in nests of one form, can be plotted")
+    curves = curves_of(data, panels, weights)
+    panels = [p for p in panels if kind != "data" and p not in curves.values()]
+    if len(data) + len(panels) > _MOST_PANELS:  # such as the number of each subject
+        panels = [p for p in panels if p.axis or np.ptp(p.values * 1.0) or "[" not in p.title]
+    data = _first(data, _MOST_OF_DATA, "panels of data")
+    panels = _first(panels, _MOST_PANELS, "parts of the result")
+    figure, grid = _grid(len(data) + len(panels))
+    first: dict[str, Any] = {}
+    sparse = {d.y_label for d, curve in curves.items() if drawing.leaves_band(d, curve, weights)}
+    for axes, own in zip(grid, data):
+        axes.set_title(own.title, parse_math=False)
+        if own.y_label in first:
+            axes.sharey(first[own.y_label])
+        first.setdefault(own.y_label, axes)
+        drawing.data_over_fit(axes, own, curves.get(own), weights, own.y_label in sparse)
+    for axes, panel in zip(grid[len(data) :], panels):
+        axes.set_title(panel.title, parse_math=False)
+        (drawing.fan if panel.axis else drawing.histogram)(axes, panel, weights)
+    if data:
+        drawing.add_legend(figure, predictive or "posterior")
+    return figure
 
 
-def _traces(name: str, points: list[Any]) -> list[_Panel]:
-    """A part of the points that rises, and is the same in all samples, is the horizontal axis."""
-    rows = [leaves_of("", point) for point in points]
-    series = {cells[0][0]: np.array([x for _, x in cells], float) for cells in zip(*rows)}
-    axis = ("index", np.arange(len(points)))
-    labels = sorted(series, key=lambda label: label not in (".t", ".time", ".x"))
-    for label in labels if len(series) > 1 else ():
-        is_shared = np.allclose(series[label], series[label][:, :1], rtol=1e-9, atol=0)
-        if is_shared and (np.diff(series[label][:, 0]) > 0).all():
-            axis = (label[1:] if label[1:].isidentifier() else "time", series.pop(label)[:, 0])
-            break
-    if list(series) == [".1"]:  # pairs of a time and a value
-        return [_Panel(name, series[".1"], axis)]
-    prefix = "" if name == "value" and all(label[1:2].isalpha() for label in series) else name
-    return [_Panel((prefix + label).lstrip("."), values, axis) for label, values in series.items()]
+def _first(items: Sequence[_Item], most: int, what: str) -> list[_Item]:
+    if len(items) > most:
+        warn(f"the plot shows the first {most} of {len(items)} {what}")
+    return list(items[:most])
 
 
-def _histogram(axes: Any, panel: _Panel, weights: np.ndarray) -> None:
-    values = panel.values.astype(float)
-    is_finite = np.isfinite(values)
-    values, weights = values[is_finite], weights[is_finite]
-    distinct, groups = np.unique(values, return_inverse=True)
-    if len(distinct) <= 1 or panel.values.dtype.kind in "bi" and np.ptp(distinct) <= 60:
-        axes.bar(distinct, np.bincount(groups, weights), color=_BLUE)
-        axes.set_ylabel("probability")
-        if panel.values.dtype.kind == "b":
-            axes.set_xticks([0, 1], ["false", "true"])
-        elif len(distinct) <= 12:
-            axes.set_xticks(distinct)
-        return
-    low, high = quantiles(values, weights / weights.sum(), np.array([0.002, 0.998]))
-    count = int(np.clip(math.sqrt(1 / np.square(weights).sum()) * 1.5, 10, 50))
-    heights, edges = np.histogram(values, count, (low, high), weights=weights)
-    axes.stairs(heights / np.diff(edges), edges, fill=True, color=_BLUE, alpha=0.85)
-    axes.set_ylabel("density")
-
-
-def _fan(axes: Any, panel: _Panel, weights: np.ndarray) -> None:
-    """Central bands from 99% to 30%, darker where more probable; the median; some draws."""
-    assert panel.axis
-    label, times = panel.axis
-    axes.set_xlabel(label, parse_math=False)
-    axes.margins(x=0)
-    levels = np.array([0.5, *(0.5 + side * band / 2 for band in _BANDS for side in (-1, 1))])
-    median, *edges = np.array([quantiles(point, weights, levels) for point in panel.values]).T
-    if len(weights) > 1:
-        for low, high in zip(edges[::2], edges[1::2]):
-            axes.fill_between(times, low, high, color=_BLUE, alpha=0.14, linewidth=0)
-        drawn = np.unique(systematic(np.log(weights), _LINES, np.random.default_rng(0)))
-        axes.plot(
-            times, panel.values[:, drawn], color=_BLUE, alpha=0.3, linewidth=0.5, scaley=False
-        )
-    axes.plot(times, median, color="#0b2a52", linewidth=1.4)
+def _grid(count: int) -> tuple[Any, list[Any]]:
+    across = count if count <= 3 else 2 if count == 4 else 3 if count <= 6 else 4 + 2 * (count > 24)
+    down = math.ceil(count / across)
+    width, height = (6.4, 3.8) if count == 1 else (4.2, 2.9) if count <= 8 else (3.3, 2.4)
+    figure = _figure_class()(figsize=(width * across, height * down), layout="constrained")
+    grid = [figure.add_subplot(down, across, place + 1) for place in range(count)]
+    for axes in grid:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, grid

@@ -228,11 +228,22 @@ class Posterior(Distribution):
 
         return to_arviz(self)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A matplotlib figure: histograms of numbers, fans of traces. With a path, also saved."""
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        kind: str = "all",
+        x: str | None = None,
+        by: str | None = None,
+    ) -> Any:
+        """A matplotlib figure. With a path, it is also saved.
+
+        The `kind` is "data", "result", both as "all", or ArviZ's "trace" or "pairs". The data are
+        drawn along the column `x`, with a panel for each value of the column `by`.
+        """
         from dppl_runtime.results.plots import plot
 
-        return plot(self, path)
+        return plot(self, path, kind, x, by)
 
     def __str__(self) -> str:
         from dppl_runtime.results.summary import table
