@@ -67,6 +67,8 @@ from dppl_runtime.inference.methods import (
     TemperedSMC,
     TraceMCMC,
 )
+from dppl_runtime.inference.predictive import predict
+from dppl_runtime.results.comparison import compare
 from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.results.queries import (
     accept_rate,
@@ -202,6 +204,7 @@ __all__ = [
     "atan",
     "ceil",
     "cholesky",
+    "compare",
     "cos",
     "create",
     "diff",
@@ -261,6 +264,7 @@ __all__ = [
     "pdf_beta",
     "pdf_gaussian",
     "pow",
+    "predict",
     "print",
     "print_line",
     "quotient",

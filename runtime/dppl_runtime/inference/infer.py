@@ -43,10 +43,10 @@ def infer(model: Model, method: m.Method | None = None) -> Posterior:
     if context.lanes:
         context.lanes.single_out()  # each outer particle gets an inner inference of its own
     with guarded(context.inside), nested("infer"):
-        return once(_infer, _without_arguments(decided(model)), method)
+        return once(_infer, without_arguments(decided(model)), method)
 
 
-def _without_arguments(model: Any) -> Model:
+def without_arguments(model: Any) -> Model:
     """Generated code may pass a plain function of `()`."""
     code = getattr(model, "__code__", None)
     takes_unit = context.inside and code and code.co_argcount > len(model.__defaults__ or ())
