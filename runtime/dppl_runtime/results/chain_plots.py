@@ -8,6 +8,7 @@ from dppl_runtime.errors import DpplError, warn
 from dppl_runtime.results.groups import groups_of, import_arviz, is_version_0
 from dppl_runtime.results.posterior import Posterior
 
+_LAYOUT = {"layout": "constrained"}
 _MOST = {"trace": 12, "pairs": 7}  # variables, and numbers
 
 
@@ -56,7 +57,8 @@ def _chosen(posterior: Posterior, draws: Any, kind: str) -> list[str]:
 def _by_version_0(arviz: Any, data: Any, kind: str, has_divergences: bool) -> Any:
     if kind == "trace":
         marks = "bottom" if has_divergences else None
-        return arviz.plot_trace(data, divergences=marks, show=False)[0, 0].figure
+        axes = arviz.plot_trace(data, divergences=marks, backend_kwargs=dict(_LAYOUT), show=False)
+        return axes[0, 0].figure
     side = 2.2 * max(sum(math.prod(v.shape[2:]) for v in data.posterior.values()) - 1, 2)
     axes = arviz.plot_pair(
         data,
@@ -65,7 +67,7 @@ def _by_version_0(arviz: Any, data: Any, kind: str, has_divergences: bool) -> An
         scatter_kwargs={"alpha": 0.3, "s": 8},
         figsize=(side, side),
         textsize=10,
-        backend_kwargs={"layout": "constrained"},
+        backend_kwargs=dict(_LAYOUT),
         show=False,
     )
     return (axes[0, 0] if hasattr(axes, "shape") else axes).figure
@@ -77,6 +79,6 @@ def _by_version_1(arviz: Any, data: Any, kind: str, has_divergences: bool) -> An
         data,
         backend="matplotlib",
         visuals={"divergence": has_divergences},
-        figure_kwargs={"layout": "constrained"},
+        figure_kwargs=dict(_LAYOUT),
     )
     return plots.viz["figure"].item()

@@ -9,6 +9,7 @@ import numpy as np
 from dppl_runtime.errors import DpplError, warn
 from dppl_runtime.results.loo import highest_reliable_k, left_out
 from dppl_runtime.results.posterior import Posterior
+from dppl_runtime.results.sites import Sites
 from dppl_runtime.results.statistics import log_sum
 from dppl_runtime.results.summary import aligned
 
@@ -112,6 +113,15 @@ def _difference(first: list[_Point], second: list[_Point]) -> str:
     return f"one has {told[0]}, and the other {told[1]}"
 
 
+def _described(sites: Sites, point: int) -> str:
+    for name, site in sites.observed.items():
+        if point < (count := np.shape(site.log_likelihood)[1]):  # type: ignore[arg-type]
+            break
+        point -= count
+    columns = [f"{label} {column[point]}" for label, column in site.covariates.items()]
+    return f"`{name}[{point}]`" + (f" ({', '.join(columns[:3])})" if columns else "")
+
+
 def _scores(name: str, fit: Posterior, table: np.ndarray) -> tuple[np.ndarray, float, float]:
     """Each point's elpd, the effective number of parameters, and the highest k."""
     sites = fit._sites
@@ -119,14 +129,9 @@ def _scores(name: str, fit: Posterior, table: np.ndarray) -> tuple[np.ndarray, f
     elpds, ks = np.array([left_out(column) for column in columns]).T
     within = sum(map(log_sum, columns)) - len(columns) * math.log(len(sites.picked))
     if len(bad := np.flatnonzero(ks > (limit := highest_reliable_k(len(sites.picked))))):
-        labels = [
-            f"`{site_name}[{place}]`"
-            for site_name, site in sites.observed.items()
-            for place in range(np.shape(site.log_likelihood)[1])  # type: ignore[arg-type]
-        ]
         warn(
             f"{name}: Pareto k is above {limit:.2g} for {len(bad)} of {len(ks)} points, most of "
-            f"all for {labels[ks.argmax()]}, so its elpd may be too high; such a point has much "
+            f"all for {_described(sites, int(ks.argmax()))}, so its elpd may be too high; such a point has much "
             "influence, so check it, or try a noise with heavier tails"
         )
     if (size := fit.effective_sample_size) is not None and size < _ENOUGH:
