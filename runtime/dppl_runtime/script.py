@@ -16,18 +16,33 @@ from dppl_runtime.calling.boundary import guarded
 from dppl_runtime.calling.hints import is_function
 from dppl_runtime.context import Settings, changed, context, engine
 from dppl_runtime.data.binding import Data, bind
-from dppl_runtime.data.fits import Form
+from dppl_runtime.data.fits import Form, read_starts
 from dppl_runtime.errors import DpplError, DpplWarning
 from dppl_runtime.inference import methods
 from dppl_runtime.inference.infer import infer
+from dppl_runtime.inference.predictive import predict
 from dppl_runtime.inference.workers import dask_cluster, local_processes
 from dppl_runtime.results import plots, storage
+from dppl_runtime.results.comparison import compare
 from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.results.queries import empirical
 from dppl_runtime.results.summary import cppl_lines
 from dppl_runtime.utest import TestReport
 from dppl_runtime.values.nests import flatten
 from dppl_runtime.values.text import show, text
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """What becomes of a result."""
+
+    format: str = "table"
+    predict: str | None = None
+    out: str | None = None
+    plot: str | None = None
+    kind: str = "all"  # of the plot, as are `x` and `by`
+    x: str | None = None
+    by: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +60,8 @@ class Options:
     decimal: str | None = None
 
     method: str | None = None
-    counts: Mapping[str, int] = field(default_factory=dict)  # the method's options
+    counts: Mapping[str, Any] = field(default_factory=dict)  # the method's options
+    init: str | None = None  # a file
     sweeps: int = 1
     seed: int | None = None
     engine: str | None = None
@@ -55,9 +71,7 @@ class Options:
     jobs: int | None = None
     scheduler: str | None = None
 
-    format: str = "table"
-    out: str | None = None
-    plot: str | None = None
+    output: Output = Output()
 
 
 class OptionError(Exception):
@@ -69,13 +83,30 @@ def run_program(load: Callable[[], ModuleType], options: Options) -> int:
     try:
         engine()
         method = getattr(methods, options.method)(**options.counts) if options.method else None
-        if options.out:
-            storage.check_destination(options.out)
-        if options.plot:
-            plots.check_destination(options.plot)
+        init = read_starts(options.init) if options.init else None
     except DpplError as error:
         raise OptionError(error) from None
-    return reported(lambda: _run(_program(load(), options), method, options))
+    _check_destinations(options.output)
+    return reported(lambda: _run(_program(load(), options), method, init, options))
+
+
+def show_saved(path: str, output: Output) -> int:
+    _check_destinations(output)
+    return reported(lambda: _present(Posterior.load(path), output))
+
+
+def compare_saved(paths: Sequence[str]) -> int:
+    return reported(lambda: print(compare({path: Posterior.load(path) for path in paths})))
+
+
+def _check_destinations(output: Output) -> None:
+    try:
+        if output.out:
+            storage.check_destination(output.out)
+        if output.plot:
+            plots.check_destination(output.plot, output.kind)
+    except DpplError as error:
+        raise OptionError(error) from None
 
 
 def _program(module: ModuleType, options: Options) -> Callable[[], Any]:
@@ -97,14 +128,22 @@ def _program(module: ModuleType, options: Options) -> Callable[[], Any]:
         if not (options.is_random or returns_model):
             return function(*values)
         with guarded():
-            return infer(model if options.is_random else function(*values))
+            chosen = model if options.is_random else function(*values)
+            return _prior(chosen) if options.output.predict == "prior" else infer(chosen)
 
     return program
 
 
-def _run(program: Callable[[], Any], method: Any, options: Options) -> int:
+def _prior(source: Any) -> Posterior:
+    """As many simulations as the flags ask samples of a method."""
+    method = context.settings.default_method()
+    count = getattr(method, "samples", None) or getattr(method, "particles", None)
+    return predict(source, "prior", count) if count else predict(source, "prior")
+
+
+def _run(program: Callable[[], Any], method: Any, init: Any, options: Options) -> int:
     pyro.set_rng_seed(secrets.randbits(32) if options.seed is None else options.seed)
-    tests = TestReport() if options.test else None
+    tests, result = TestReport() if options.test else None, None
     with _workers(options) as executor:
         settings = Settings(
             engine=options.engine,
@@ -113,11 +152,12 @@ def _run(program: Callable[[], Any], method: Any, options: Options) -> int:
             argv=options.argv,
             tests=tests,
             audit=options.audit,
+            init=init,
         )
         try:
             with changed(settings=settings):
                 for _ in range(options.sweeps):
-                    _present(program(), options)
+                    _present(result := program(), options.output)
         finally:
             if tests:
                 sys.stdout.flush()
@@ -128,6 +168,8 @@ def _run(program: Callable[[], Any], method: Any, options: Options) -> int:
             "that is itself the model, and to an `infer` without a method",
             file=sys.stderr,
         )
+    if init and isinstance(result, Posterior) and "init" not in result._facts.options:
+        print(f"warning: `--init` has no effect on {result.method}", file=sys.stderr)
     return 1 if tests and tests.failures else 0
 
 
@@ -137,19 +179,23 @@ def _workers(options: Options) -> AbstractContextManager[Any]:
     return local_processes(options.jobs) if options.jobs and options.jobs > 1 else nullcontext()
 
 
-def _present(result: Any, options: Options) -> None:
+def _present(result: Any, output: Output) -> None:
     is_posterior = isinstance(result, Posterior)
-    if is_posterior and options.format == "cppl":
+    if output.predict and not is_posterior:
+        raise DpplError("`--predict` needs a model, or the result of `infer`")
+    if output.predict and result._facts.predictive != output.predict:
+        result = _prior(result) if output.predict == "prior" else predict(result)
+    if is_posterior and output.format == "cppl":
         sys.stdout.writelines(cppl_lines(result))
     else:
         print_result(result)
     with guarded():
-        if options.out or options.plot:
+        if output.out or output.plot:
             posterior = result if is_posterior else empirical([(0.0, result)])
-        if options.out:
-            posterior.save(options.out)
-        if options.plot:
-            posterior.plot(options.plot)
+        if output.out:
+            posterior.save(output.out)
+        if output.plot:
+            posterior.plot(output.plot, kind=output.kind, x=output.x, by=output.by)
 
 
 def run_script(main: Callable[[], Any], is_model: bool = False) -> None:

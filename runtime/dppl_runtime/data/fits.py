@@ -1,10 +1,14 @@
-"""A saved posterior as the value of a parameter."""
+"""What earlier fits give a run: a posterior as the value of a parameter, and starting values."""
 
+import math
+from pathlib import Path
 from typing import Any, TypeAlias
 
+from dppl_runtime.data.objects import _parse_json
+from dppl_runtime.data.tables import read_text
 from dppl_runtime.errors import DpplError
 from dppl_runtime.results.posterior import Posterior
-from dppl_runtime.values.nests import Record, Variant
+from dppl_runtime.values.nests import Record, Variant, flatten
 from dppl_runtime.values.text import show
 
 # A simple type's name, "number" or "variant"; `[form]` for a sequence; `{label: form}` for a record
@@ -26,6 +30,22 @@ def load_fit(name: str, path: str, samples: tuple[str, Form]) -> Posterior:
                 f"values such as {show(value)[:80]}"
             )
     return posterior
+
+
+def read_starts(path: str) -> dict[str, Any]:
+    try:
+        text, _ = read_text(Path(path).read_bytes(), Path(path), None, [])
+    except OSError as error:
+        raise DpplError(f"cannot read {path}: {error.strerror}") from None
+    values = _parse_json(text, path)
+    if not isinstance(values, dict):
+        raise DpplError(f"{path} has to hold one object, with a key for each draw to start")
+    for name, value in values.items():
+        if not all(type(x) in (int, float) and abs(x) < math.inf for x in flatten(value)[0]):
+            raise DpplError(f"{path}: `{name}` has to be a finite number, or a list of them")
+        if value is None:
+            raise DpplError(f"{path}: `{name}` has no value")
+    return values
 
 
 def _fits(value: Any, form: Form) -> bool:

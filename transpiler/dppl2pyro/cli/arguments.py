@@ -8,13 +8,16 @@ from dppl2pyro._version import VERSION
 from dppl2pyro.diagnostics import did_you_mean, listing
 from dppl2pyro.methods import CPPL_NAMES, INFERENCE
 
-COUNTS = {
-    "particles": "of Importance, BPF, APF and PIMH; for other methods, the samples",
-    "iterations": "of each Metropolis-Hastings chain",
-    "samples": "of each NUTS chain, or of SVI",
-    "warmup": "iterations of NUTS before its samples",
-    "chains": "of NUTS and the Metropolis-Hastings methods",
-    "steps": "of SVI",
+# The methods' options that have a flag, by their Python names. `methods.py` says whose they are.
+OPTIONS = {
+    "particles": "for any other method, its samples",
+    "iterations": "in each chain",
+    "samples": "in each chain; also how many `--predict prior` simulates",
+    "warmup": "iterations before the samples",
+    "chains": "",
+    "steps": "",
+    "target_accept": "raise it towards 1 against divergences",
+    "max_depth": "of a tree, which has up to 2^N steps",
 }
 _METHODS = [name for name in INFERENCE if name != "Default"]
 
@@ -22,6 +25,9 @@ _COMPILE_EXAMPLES = """\
 other commands (each has its own --help):
   dppl2pyro check FILE    check the types, and write nothing
   dppl2pyro run FILE      compile, run, and print the result
+  dppl2pyro show FIT      print, plot or convert a saved fit
+  dppl2pyro compare FIT FIT...
+                          rank saved fits by how well they predict
 
 examples:
   dppl2pyro model.dppl -o model.py
@@ -36,6 +42,7 @@ examples:
   dppl2pyro run model.dppl --entry model --data counts.csv --set noise=0.2 --out fit.json
   dppl2pyro run model.dppl --entry forecast --set fit=fit.json --set days=30
   dppl2pyro run model.dppl --method NUTS --chains 4 --jobs 2 --plot fit.png
+  dppl2pyro run model.dppl --entry model --data counts.csv --predict prior --plot prior.png
   dppl2pyro run coin.mc --method smc-bpf --format cppl -- 1000"""
 
 
@@ -43,7 +50,17 @@ class UsageError(Exception):
     """The command line asks for something impossible."""
 
 
-def _parser(name: str, description: str, examples: str) -> argparse.ArgumentParser:
+def flag_of(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
+
+
+def options_of(method: str) -> list[str]:
+    return [
+        field.keyword for field in INFERENCE[method].fields.values() if field.keyword in OPTIONS
+    ]
+
+
+def _command(name: str, description: str, examples: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=f"dppl2pyro {name}".strip(),
         description=description,
@@ -51,8 +68,14 @@ def _parser(name: str, description: str, examples: str) -> argparse.ArgumentPars
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.set_defaults(command=name or "compile")
-    parser.add_argument("file", metavar="FILE", help="a .dppl program, or one for Miking (.mc)")
     parser.add_argument("--version", action="version", version=f"dppl2pyro {VERSION}")
+    return parser
+
+
+def _parser(name: str, description: str, examples: str) -> argparse.ArgumentParser:
+    """Of a command that takes a program."""
+    parser = _command(name, description, examples)
+    parser.add_argument("file", metavar="FILE", help="a .dppl program, or one for Miking (.mc)")
     parser.add_argument("--dialect", choices=["dppl", "miking"], help="override the file's ending")
     parser.add_argument(
         "-I",
@@ -130,8 +153,17 @@ def _run_parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument_group("inference, where the program names no method").add_argument
     add("--method", type=_method, metavar="M", help=f"{', '.join(_METHODS)}, or a name of cppl's")
-    for name, meaning in COUNTS.items():
-        add(f"--{name}", type=_whole(int(name != "warmup")), metavar="N", help=meaning)
+    types = {f.keyword: f.type for kind in INFERENCE.values() for f in kind.fields.values()}
+    for name, note in OPTIONS.items():
+        if owners := [method for method in _METHODS if name in options_of(method)]:
+            is_count = types[name] == "Int"
+            add(
+                flag_of(name),
+                type=_whole(int(name != "warmup")) if is_count else float,
+                metavar="N" if is_count else "X",
+                help="; ".join(filter(None, [f"of {listing(owners)}", note])),
+            )
+    add("--init", metavar="FILE", help="starting values: a JSON object, by the names of draws")
     add = parser.add_argument_group("data").add_argument
     add("--entry", metavar="NAME", help="run this declaration, not the main expression")
     add(
@@ -158,10 +190,7 @@ def _run_parser() -> argparse.ArgumentParser:
     )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the data's decimal mark, if unclear")
     add("--encoding", metavar="NAME", help="the data's encoding, if unclear, such as cp1250")
-    add = parser.add_argument_group("results").add_argument
-    add("--out", metavar="FILE", help="save the posterior: .json, .csv, or .nc for ArviZ")
-    add("--plot", metavar="FILE", help="draw the posterior: .png, .svg or .pdf")
-    add("--format", choices=["table", "cppl"], default="table", help="how to print it (table)")
+    _add_results(parser, ["prior", "posterior"])
     add = parser.add_argument_group("workers").add_mutually_exclusive_group().add_argument
     add(
         "--jobs", type=_whole(1, 1024), metavar="N", help="processes for particle chunks and chains"
@@ -170,7 +199,44 @@ def _run_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_results(parser: argparse.ArgumentParser, predictions: list[str]) -> None:
+    add = parser.add_argument_group("results").add_argument
+    add("--predict", choices=predictions, help="give simulated observations as the result")
+    add("--out", metavar="FILE", help="save the posterior: .json, .csv, or .nc for ArviZ")
+    add("--plot", metavar="FILE", help="draw the posterior: .png, .svg or .pdf")
+    add(
+        "--plot-kind",
+        choices=["all", "data", "result", "trace", "pairs"],
+        help="the data over the fit, the result, both (all), or the chains",
+    )
+    add("--plot-x", metavar="COLUMN", help="draw the data along this column")
+    add("--plot-by", metavar="COLUMN", help="draw a panel for each value of this column")
+    add("--format", choices=["table", "cppl"], default="table", help="how to print it (table)")
+
+
 def parse(words: list[str]) -> argparse.Namespace:
+    arguments = _parsed(words)
+    for name in ("plot_kind", "plot_x", "plot_by"):
+        if getattr(arguments, name, None) and not arguments.plot:
+            raise UsageError(f"`{flag_of(name)}` needs a picture; name its file with `--plot`")
+    return arguments
+
+
+def _parsed(words: list[str]) -> argparse.Namespace:
+    if words[:1] == ["show"]:
+        example = "example:\n  dppl2pyro show fit.json --plot chains.png --plot-kind trace"
+        parser = _command("show", "Print, plot or convert a saved fit.", example)
+        parser.add_argument("fits", metavar="FIT", nargs=1, help="a .json or .nc file of --out")
+        _add_results(parser, ["posterior"])
+        return parser.parse_args(words[1:])
+    if words[:1] == ["compare"]:
+        parser = _command(
+            "compare",
+            "Rank fits of the same data by leave-one-out cross-validation.",
+            "example:\n  dppl2pyro compare linear.json saturating.json",
+        )
+        parser.add_argument("fits", metavar="FIT", nargs="+", help="a .json or .nc file of --out")
+        return parser.parse_args(words[1:])
     if words[:1] == ["run"]:
         end = words.index("--") if "--" in words else len(words)
         arguments = _run_parser().parse_args(words[1:end])

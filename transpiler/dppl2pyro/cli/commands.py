@@ -15,6 +15,11 @@ from dppl2pyro.syntax.source import from_text, read_text
 
 
 def perform(arguments: Namespace) -> int:
+    if arguments.command in ("show", "compare"):
+        _protect(arguments, dict.fromkeys(arguments.fits, "posterior"))
+        from dppl2pyro.cli.saved import perform_on_saved
+
+        return perform_on_saved(arguments)
     try:
         checked = check_source(
             from_text(_read(arguments.file), arguments.file, arguments.dialect),
@@ -66,6 +71,11 @@ def _protect_inputs(arguments: Namespace, checked: Checked) -> None:
     inputs = {s.name: "source" for s in checked.program.comments if not s.is_library}
     inputs |= {name: "data file" for name, _ in getattr(arguments, "data", ())}
     inputs |= {value: "posterior" for _, value in getattr(arguments, "set", ())}
+    inputs |= {name: "starting values" for name in [getattr(arguments, "init", None)] if name}
+    _protect(arguments, inputs)
+
+
+def _protect(arguments: Namespace, inputs: dict[str, str]) -> None:
     for output in filter(
         None, [getattr(arguments, flag, None) for flag in ("output", "out", "plot")]
     ):

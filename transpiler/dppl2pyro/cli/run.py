@@ -7,11 +7,11 @@ from dppl_runtime.script import OptionError, Options, run_program
 
 from dppl2pyro.check import Checked
 from dppl2pyro.check import shapes as s
-from dppl2pyro.cli.arguments import COUNTS, UsageError
+from dppl2pyro.cli.arguments import OPTIONS, UsageError, flag_of, options_of
+from dppl2pyro.cli.saved import output_of
 from dppl2pyro.compiler import Compiled
 from dppl2pyro.diagnostics import did_you_mean, listing
 from dppl2pyro.lower.module import Entry
-from dppl2pyro.methods import INFERENCE
 from dppl2pyro.syntax import tree as t
 
 
@@ -30,6 +30,7 @@ def run(checked: Checked, compiled: Compiled, arguments: Namespace) -> int:
         decimal=arguments.decimal,
         method=method,
         counts=counts,
+        init=arguments.init,
         sweeps=sweeps,
         seed=arguments.seed,
         engine=arguments.engine,
@@ -38,9 +39,7 @@ def run(checked: Checked, compiled: Compiled, arguments: Namespace) -> int:
         argv=[arguments.file, *arguments.program_arguments],
         jobs=arguments.jobs,
         scheduler=arguments.scheduler,
-        format=arguments.format,
-        out=arguments.out,
-        plot=arguments.plot,
+        output=output_of(arguments),
     )
     try:
         return run_program(compiled.module, options)
@@ -77,23 +76,22 @@ def _cppl_arguments(arguments: Namespace, entry: Entry | None) -> tuple[int | No
     return int(words[0]), int(words[1]) if words[1:] else 1
 
 
-def _method(arguments: Namespace, count: int | None) -> tuple[str | None, dict[str, int]]:
-    given = {
-        name: getattr(arguments, name) for name in COUNTS if getattr(arguments, name) is not None
-    }
+def _method(arguments: Namespace, count: int | None) -> tuple[str | None, dict[str, Any]]:
+    given = {name: value for name in OPTIONS if (value := vars(arguments).get(name)) is not None}
+    if arguments.predict == "prior" and not arguments.method and "samples" in given:
+        given["particles"] = given.pop("samples")
     if not (given or arguments.method or count is not None):
         return None, {}
     method = arguments.method or "Importance"
-    known = [name for name in INFERENCE[method].fields if name in COUNTS]
+    known = options_of(method)
     size = next((name for name in ("iterations", "particles") if name in known), "samples")
     if count is not None:
         given[size] = count
-    if "particles" in given and "particles" not in known and size not in given:
+    if "particles" in given and "particles" not in known and size in known and size not in given:
         given[size] = given.pop("particles")  # as in cppl, where it counts any method's samples
     for name in given.keys() - known:
-        raise UsageError(
-            f"{method} has no `--{name}`; it takes {listing([f'`--{k}`' for k in known])}"
-        )
+        flags = listing([f"`{flag_of(option)}`" for option in known]) if known else "no options"
+        raise UsageError(f"{method} has no `{flag_of(name)}`; it takes {flags}")
     return method, given
 
 
