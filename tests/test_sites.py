@@ -82,8 +82,8 @@ def test_all_sites_and_weights_are_one_likelihood_and_only_data_are_simulated():
     data = posterior(source, rt.Importance(200)).to_arviz()
     rate, terms = flat(data.posterior["rate"]), data.log_likelihood["all"]
     exact = [*stats.poisson.logpmf([[1], [4]], rate), stats.beta.logpdf(0.2, rate, 1)]
-    assert np.allclose(flat(terms).T, [*exact, stats.norm.logpdf(2 - rate), -rate])
-    assert terms.site.values.tolist() == ["count", "count", "shares", "rest", "weight"]
+    assert np.allclose(flat(terms).T, [*exact, stats.norm.logpdf(2 - rate), -rate, 0 * rate])
+    assert terms.site.values.tolist() == ["count", "count", "shares", "rest", "weight", "weight"]
     assert data.observed_data["shares"].values.tolist() == [[0.2, 0.8]]
     simulated = data.posterior_predictive
     assert (set(simulated), simulated["count"].dtype.kind) == ({"count", "shares"}, "i")
@@ -102,6 +102,19 @@ def test_arviz_works_on_a_saved_fit(folder, name):
     variance = 1 / (len(YS) - 1 + 1 / 4)
     exact = stats.norm.logpdf(YS, (sum(YS) - np.array(YS)) * variance, np.sqrt(1 + variance))
     assert near(list(arviz.loo(data, pointwise=True).loo_i.values), list(exact), 0.1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_censored_and_missing_values_in_leave_one_out():
+    source = """let mean = assume (Gaussian 0. 2.) in
+    iter (lam y. observeSome y (Gaussian mean 1.)) [Some 0.4, None (), Some 1.3];
+    iter (lam limit. logWeight (logCdf (Gaussian mean 1.) limit)) [0., 10.2, 60.]; mean"""
+    fit = posterior(source, rt.NUTS(1000, 200))
+    data, mean = fit.to_arviz(), np.array(fit.samples)[:, None]
+    exact = [stats.norm.logpdf([0.4, 1.3], mean), stats.norm.logcdf([0, 10.2, 60], mean)]
+    assert np.allclose(flat(data.log_likelihood["all"]), np.hstack(exact))
+    assert data.observed_data["y"].values.tolist() == [0.4, 1.3]
+    assert near(import_arviz().loo(data).elpd_loo, rt.compare([fit])[0].elpd, 0.01)
 
 
 def test_arrays_that_do_not_match_are_refused(folder):

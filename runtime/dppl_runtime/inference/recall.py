@@ -179,8 +179,9 @@ def _site(
     densities = _joined(points, "log_likelihood", np.stack)
     has_values = all(point.value is not None for point in (*points, *surveyed))
     if not has_values or np.isnan(simulated := _joined(points, "simulated", np.concatenate)).any():
-        densities = densities[:, densities.any(0)]  # a constraint that holds is no observation
-        return Observed(name, densities[:kept] if kept else None) if densities.size else None
+        if not densities.any():  # constraints that hold are no observations
+            return None
+        return Observed(name, densities[:kept] if kept else None)
     values = np.concatenate([point.value for point in points])
     scopes = [point.scope for point in surveyed if point.scope]
     label, columns = covariates(name, values, scopes) if len(scopes) == len(values) else (name, {})

@@ -118,7 +118,9 @@ def _described(sites: Sites, point: int) -> str:
         if point < (count := np.shape(site.log_likelihood)[1]):  # type: ignore[arg-type]
             break
         point -= count
-    columns = [f"{label} {column[point]}" for label, column in site.covariates.items()]
+    columns = [
+        f"{label} {column[point]}".removesuffix(".0") for label, column in site.covariates.items()
+    ]
     return f"`{name}[{point}]`" + (f" ({', '.join(columns[:3])})" if columns else "")
 
 

@@ -112,8 +112,12 @@ def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
 
 def _log_likelihood(sites: Sites, chains: int) -> Any:
     """One variable, since `loo` and `compare` ask which is meant if there are several."""
+    # ArviZ's smoothing gives NaN for terms that differ by less than rounding, as do those of a
+    # value that is surely below its limit.
     tables = {
-        n: s.log_likelihood for n, s in sites.observed.items() if s.log_likelihood is not None
+        name: np.where(np.abs(table) < 1e-12, 0.0, table)
+        for name, site in sites.observed.items()
+        if (table := site.log_likelihood) is not None
     }
     if len(tables) <= 1:
         return _dataset([(name, sites.by_pick(table)) for name, table in tables.items()], chains)
