@@ -204,6 +204,13 @@ def lifted(tensor: Tensor, root: Frame) -> Batch:
     return Batch(tensor.expand(root.lanes.shape).reshape(-1), root)
 
 
+def caught_up(value: Any, frame: Frame) -> Any:
+    """The same value, as one of this frame: parts that split from here then have less far to go."""
+    if type(value) is not Batch or value._home is frame or value._home.lanes is not frame.lanes:
+        return value
+    return Batch(value.held(frame), frame) if type(value._data) is np.ndarray else value
+
+
 def wrap(data: Any, frame: Frame) -> Any:
     """A number for the frame's lanes, from a tensor or an array with an entry for each."""
     if isinstance(data, np.ndarray):

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from dppl_runtime.batching.batch import caught_up
 from dppl_runtime.batching.calls import CALLERS, Function, TailCall, call, finished
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.batching.merging import numbers_by_lane
@@ -29,7 +30,7 @@ from dppl_runtime.values.kinds import LaneWeights
 _FEW = 6  # lanes that are quicker alone
 # In a recursion a batch soon falls apart, so more lanes are quicker alone. They have to be a small
 # share of all, since a filter cannot resample them there.
-_FEW_IN_RECURSION, _SMALL_SHARE = 40, 1 / 8
+_FEW_IN_RECURSION, _SMALL_SHARE = 24, 1 / 8
 _NEAREST_CALLERS = 3  # among which a recursion is looked for
 _EACH_LANE = list(np.arange(_FEW_IN_RECURSION).reshape(-1, 1))
 
@@ -135,6 +136,8 @@ class Lanes:
         outer = self._scope
         if outer.position < len(outer.tape):
             return self._replayed()
+        if self.elsewhere and self.frame.width > _FEW_IN_RECURSION:
+            arguments = tuple([caught_up(argument, self.frame) for argument in arguments])
         scope = self._scope = Scope(outer, TailCall(function, arguments))
         if self._resuming:
             scope.resume(self._resuming[0])

@@ -50,7 +50,7 @@ class _Alive(Waves):
         return self._enough_for(self.particles + 1, survival / self._caution)
 
     def _enough_for(self, wanted: int, survival: float) -> int:
-        size = int((1.02 * wanted + 3 * math.sqrt(wanted) + 5) / survival)
+        size = int((wanted + 3 * math.sqrt(wanted) + 5) / survival)
         return min(size, max(WIDEST_WAVE, 2 * wanted))
 
     def end_wave(self) -> None:

@@ -117,7 +117,7 @@ class _Scouts(Waves):
         survival = alive / self.tried
         if not is_series:
             error = math.sqrt((1 - survival) / alive)
-            self.plan.append(self.stage._replace(survival=survival / (1 + 1.5 * error)))
+            self.plan.append(self.stage._replace(survival=survival / (1 + error)))
         # A second wave costs a replay of all stages, so remember a hard one for about as many.
         self._hardest = min(survival or 1.0, self._hardest * (1 + 8 / len(self.plan)))
         self.end_stage(self.survivors(self.tried))
