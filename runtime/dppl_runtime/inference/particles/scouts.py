@@ -45,7 +45,6 @@ class _Scouts(Waves):
         self._before_draws = method.resample == "auto"
         self._is_asked = False
         self._series_end: Address | None = None  # if `resample` comes repeatedly inside a branch
-        self._wave = 0
 
     def next_stage(self) -> None:
         self._is_asked, self._series_end = False, None
@@ -53,8 +52,7 @@ class _Scouts(Waves):
             group.part.store = {**group.part.store, _PUT_OFF: 0}
 
     def wave_size(self) -> int:
-        self._wave = min(max(_NARROWEST_WAVE, int(_AIM / self._hardest)), WIDEST_WAVE)
-        return self._wave
+        return min(max(_NARROWEST_WAVE, int(_AIM / self._hardest)), WIDEST_WAVE)
 
     # Finding the end
 
@@ -96,7 +94,7 @@ class _Scouts(Waves):
             self.stop()
 
     def _is_uneven(self) -> bool:
-        return weight_ess(self.lanes.part.weights()) < LOW_ESS * self._wave / len(self.parents)
+        return weight_ess(self.lanes.part.weights()) < LOW_ESS * self.running
 
     # Noting it
 
@@ -110,7 +108,6 @@ class _Scouts(Waves):
             self.stage = Stage(RETURNED) if alive else None
         if alive < _ENOUGH and self.tried < _MOST_TRIES:
             size = min(int(_AIM * self.tried / (alive + 0.5)), 30 * self.tried, WIDEST_WAVE)
-            self._wave = size
             return self.send_wave(size)
         if not (alive or self.branches or self.through) or not self.stage:
             raise _Lost

@@ -71,7 +71,7 @@ class Waves(Filter):
         self.parents = [Group(self.lanes.part, ())]
         self.queue: list[Group] = []  # candidates that have yet to run
         self.arrived: list[Group] = []  # and those that have
-        self.tried = 0
+        self.tried = self.running = 0  # candidates of this stage, and of the current group
         # In a series, the branches that wait for their turn, and the particles that are through.
         self.branches: list[list[Group]] = []
         self.through: list[Group] = []
@@ -97,13 +97,17 @@ class Waves(Filter):
                 if not self.queue:
                     self.end_wave()
                     continue
-                group = self.queue.pop()
-                lanes.enter(group.part)
+                self._enter(group := self.queue[-1])
                 try:
                     result = lanes.run(model, group.suspension or ())
                 except Abandon:
                     continue
                 self.arrived.append(Group(lanes.part, None, () if result is None else result))
+
+    def _enter(self, group: Group) -> None:
+        self.queue.remove(group)
+        self.lanes.enter(group.part)
+        self.running = group.part.frame.width
 
     @property
     def is_done(self) -> bool:
@@ -168,8 +172,7 @@ class Waves(Filter):
         self.end_wave()
         for group in self.queue:
             if group.suspension is suspension:
-                self.queue.remove(group)
-                return lanes.enter(group.part)
+                return self._enter(group)
         raise Abandon
 
     # Stages
