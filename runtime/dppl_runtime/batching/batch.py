@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -164,18 +163,18 @@ class Batch(Lifted):
 
 
 def _followed(op: Op, arguments: tuple[Any, ...], on_use: Callable[[], None]) -> Any:
-    doubts = [
-        a._data if type(a) is Batch and isinstance(a._data, Doubt) else Doubt(a, False, on_use)
-        for a in arguments
-    ]
-    result, lanes = apply(op, tuple([doubt.value for doubt in doubts])), spread(op, doubts)
-    if not array_of(lanes).any():
+    values, masks = list(arguments), list[np.ndarray | None]([None] * len(arguments))
+    for at, argument in enumerate(arguments):
+        if type(argument) is Batch and isinstance(doubt := argument._data, Doubt):
+            values[at], masks[at] = doubt.value, array_of(doubt.lanes)
+    result = apply(op, tuple(values))
+    lanes = spread(op, array_of(values[0]) if op.name == "select" else None, masks)
+    if not np.count_nonzero(lanes):
         return result
-    if type(result) is not Batch or type(lanes) is not Batch:
+    if type(result) is not Batch or lanes.shape != (result._home.width,):
         on_use()
-        return result
-    result = copy(result)  # it may be one of the arguments
-    result.doubt(lanes, on_use)
+    else:
+        result.doubt(Batch(lanes, result._home), on_use)
     return result
 
 

@@ -10,7 +10,9 @@ from functools import reduce
 from operator import or_
 from typing import Any, NamedTuple
 
-from dppl_runtime.values import ops
+import numpy as np
+
+from dppl_runtime.values.ops import Op
 
 
 class Doubt(NamedTuple):
@@ -21,9 +23,13 @@ class Doubt(NamedTuple):
     on_use: Callable[[], None]
 
 
-def spread(op: ops.Op, doubts: Sequence[Doubt]) -> Any:
-    """The lanes of the result that are in doubt, from those of the arguments."""
+def spread(op: Op, first: Any, masks: Sequence[np.ndarray | None]) -> np.ndarray:
+    """A result's lanes in doubt, from those of the arguments and the first one's values."""
     if op.name == "select":
-        condition, then, otherwise = doubts
-        return condition.lanes | ops.select(condition.value, then.lanes, otherwise.lanes)
-    return reduce(or_, [doubt.lanes for doubt in doubts])
+        condition, then, otherwise = masks
+        masks = [
+            condition,
+            None if then is None else np.logical_and(then, first),
+            None if otherwise is None else np.greater(otherwise, first),
+        ]
+    return reduce(or_, [mask for mask in masks if mask is not None])
