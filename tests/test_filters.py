@@ -20,6 +20,10 @@ PLACES = {
     "in one branch": (
         "iter (lam. if assume (Bernoulli 0.625) then (keep 0.2; resample) else ()) " + STEPS
     ),
+    "in a branch that few avoid": (
+        "iter (lam. if assume (Bernoulli 0.99) then (keep (0.49 / 0.99); resample) else ()) "
+        + STEPS
+    ),
     "in both": (
         "iter (lam. if assume (Bernoulli 0.5) then (keep 0.2; resample) "
         "else (keep 0.8; resample)) " + STEPS

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from dppl_runtime.batching.batch import array_of
-from dppl_runtime.batching.tapes import Address
+from dppl_runtime.batching.tapes import Address, Scope
 from dppl_runtime.context import changed
 from dppl_runtime.inference.methods import APF
 from dppl_runtime.inference.particles.filter import LOW_ESS
@@ -35,6 +35,12 @@ class _Lost(BaseException):
     """Too few scouts survive."""
 
 
+def _call(depth: int, scope: Scope) -> tuple[int, object]:
+    """What the visits to one call have in common. A closure is made anew for each."""
+    function = getattr(scope.target, "function", None)
+    return depth, getattr(function, "__code__", None)
+
+
 class _Scouts(Waves):
     """A stage ends at the first place that all reach together, once resampling is due."""
 
@@ -44,6 +50,7 @@ class _Scouts(Waves):
         self._hardest = 1.0  # the lowest survival of late
         self._before_draws = method.resample == "auto"
         self._is_asked = False
+        self._branching: set[tuple[int, object]] = set()  # calls with a `resample` in a branch
         self._series_end: Address | None = None  # if `resample` comes repeatedly inside a branch
 
     def next_stage(self) -> None:
@@ -61,19 +68,30 @@ class _Scouts(Waves):
         if self.stage:
             return super().at_resample()
         self._is_asked = True
-        if not lanes.elsewhere:
+        if (depth := self._parted_at()) is None:
             self._before_draws = False
             return self._end_here_if(True)
+        if not lanes.open_scopes[depth].round:
+            self._branching.add(_call(depth, lanes.open_scopes[depth]))
         lanes.write(_PUT_OFF, passed := lanes.part.store[_PUT_OFF] + 1)
         if not self._series_end and array_of(passed).max() > 1:
-            self._series_end = self._reunion()
+            self._series_end = self._reunion(depth)
 
-    def _reunion(self) -> Address:
-        """Where the outermost call returns in which lanes have parted."""
-        parted = next((n for n, s in enumerate(self.lanes.open_scopes) if s.is_parted), 0)
-        if not parted:
+    def _parted_at(self) -> int | None:
+        """The depth of the outermost call in which scouts have parted, now or at an earlier visit.
+
+        If they all happen to go one way this time, some of the many candidates still will not.
+        """
+        for depth, scope in enumerate(self.lanes.open_scopes):
+            if scope.is_parted or self._branching and _call(depth, scope) in self._branching:
+                return depth
+        return 0 if self.lanes.elsewhere else None
+
+    def _reunion(self, depth: int) -> Address:
+        """Where the call at this depth returns."""
+        if not depth:
             return RETURNED
-        *outer, (round_, length) = self.address()[:parted]
+        *outer, (round_, length) = self.address()[:depth]
         return (*outer, (round_, length + 1))
 
     def before_draw(self) -> None:
@@ -89,7 +107,9 @@ class _Scouts(Waves):
         lanes = self.lanes
         if self.stage:
             self.stop_if_there()
-        elif self.can_stop and not lanes.elsewhere and (is_due or if_uneven and self._is_uneven()):
+        elif not self.can_stop or lanes.elsewhere:
+            return
+        elif is_due and self._parted_at() is None or if_uneven and self._is_uneven():
             self.stage = Stage(self.address())
             self.stop()
 
