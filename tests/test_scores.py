@@ -9,7 +9,7 @@ import pytest
 import torch
 from dppl_runtime.context import changed
 from dppl_runtime.fused.density import CompiledDensity
-from dppl_runtime.graphs.tracing import Trace
+from dppl_runtime.graphs.models import ModelTrace
 from scipy import stats
 
 from support import checked, failure, module, near, rejection, run
@@ -221,11 +221,11 @@ def exact(reference, x, parameters):
 
 
 def compiled(make, score, count):
-    trace = Trace(is_density=True)
+    trace = ModelTrace(has_gradient=True)
     x, *parameters = inputs = [trace.input(("point", at)) for at in range(count + 1)]
     with changed(trace=trace, scopes=trace):
         result = score(make(*parameters), x)
-    return CompiledDensity(trace, inputs, result)
+    return CompiledDensity(trace, inputs, [result], has_gradient=True)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -246,9 +246,9 @@ def test_scores_and_gradients_on_floats_tensors_and_native_code(name):
             values = pytest.approx(rows[:, 0], rel=1e-9, abs=1e-25)
             slopes = pytest.approx(rows[:, 1:], rel=1e-6, abs=1e-9)
             assert [score(make(*parameters), x) for x in xs] == values
-            found = [native(np.array([x, *parameters])) for x in xs]
-            assert [value for value, _ in found] == values
-            assert np.array([slope[1:] * sizes for _, slope in found]) == slopes
+            found = native(np.array([[x, *parameters] for x in xs], float))[0]
+            assert found[:, -1] == values
+            assert found[:, 1:-1] * sizes == slopes
             leaves = torch.tensor([parameters] * len(xs), dtype=torch.float64, requires_grad=True)
             batch = score(make(*leaves.unbind(1)), torch.tensor(np.array(xs)))
             assert batch.detach().numpy() == values
