@@ -105,7 +105,7 @@ from dppl_runtime.values.arithmetic import power as pow
 from dppl_runtime.values.arranging import filtered as filter
 from dppl_runtime.values.arranging import group_by, sort
 from dppl_runtime.values.logarithms import log_sum_exp
-from dppl_runtime.values.nests import Option, Record, Variant, updated
+from dppl_runtime.values.nests import Held, Option, Record, Variant, updated
 from dppl_runtime.values.ops import atan, cos, erf, exp, expm1, sin, tan, tanh, to_float
 from dppl_runtime.values.ops import negation as not_
 from dppl_runtime.values.piecewise import absolute as abs
@@ -169,6 +169,7 @@ __all__ = [
     "Geometric",
     "HalfCauchy",
     "HalfNormal",
+    "Held",
     "Importance",
     "InverseGamma",
     "LKJCholesky",

@@ -128,7 +128,8 @@ class Truncated(Distribution):
     def _mean(self, inner: Distribution, low: Any, high: Any) -> Any:
         """The integral of the quantile function, whose ends the tanh-sinh rule takes in stride."""
         if type(inner) is Gaussian:
-            return TruncatedGaussian._mean(*inner._parameters, low, high)
+            mu, sigma = inner._parameters
+            return TruncatedGaussian._mean(mu, sigma, low, high)
         fixed = map_numbers(_as_plain, self)
         is_bounded = every(map(ops.is_finite, self._bounds(inner, low, high)))
         if not ops.holds(is_bounded) and not ops.holds(ops.is_finite(inner._expectation())):

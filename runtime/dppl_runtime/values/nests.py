@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 from dppl_runtime.errors import DpplError
 
 Key = tuple[Any, Any]  # a class, and what tells values of that class apart (a length, labels)
-_Held = TypeVar("_Held")
+Held = TypeVar("Held")  # by an `Option`
 
 
 class Composite:
@@ -107,7 +107,7 @@ class LoadedVariant(Variant):
     """The base of the constructors of a saved posterior."""
 
 
-class Option(Variant, Generic[_Held]):
+class Option(Variant, Generic[Held]):
     """The base of a module's `Option`, whose first two subclasses are `Some` and `None_`."""
 
     _constructors: ClassVar[list[type]]

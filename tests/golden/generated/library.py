@@ -10,7 +10,7 @@ import dppl_runtime as rt
 from dppl_runtime import Float
 
 
-class Option(rt.Option):
+class Option(rt.Option[rt.Held]):
     """From Python, None and NaN are missing values."""
 
 

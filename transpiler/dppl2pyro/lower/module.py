@@ -147,7 +147,8 @@ class _Lowering:
             base: ast.expr = py.name(self.names[parts[1].declaration])
             summary = f"Its `value` is {' '.join(parts[0].span.text.split())}."
         elif declaration is prelude.option():
-            base, summary = py.dotted("rt.Option"), "From Python, None and NaN are missing values."
+            base = ast.Subscript(py.dotted("rt.Option"), py.dotted("rt.Held"))
+            summary = "From Python, None and NaN are missing values."
         else:
             base, summary = (
                 py.dotted("rt.Variant"),
