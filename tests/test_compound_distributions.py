@@ -214,3 +214,20 @@ def test_censored_and_truncated_data_under_nuts(engine):
     moments = [integrate.quad(lambda x, n=n: x**n * density(x), 0.5, 60)[0] for n in (0, 1)]
     found = posterior(source, rt.NUTS(samples=200, warmup=60)).mean
     assert near(found, moments[1] / moments[0], 0.45)
+
+
+@quietly
+@pytest.mark.parametrize(
+    "method",
+    [
+        rt.Importance(8000),
+        rt.BPF(8000),
+        rt.LightweightMCMC(8000),
+        rt.NUTS(1000),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_every_method_gives_a_bounded_flat_the_density_1(method):
+    fit = posterior("let w = assume (Flat 0. 3.) in (w, assume (Flat 0. w))", method)
+    assert near(fit.mean, (2, 1), 0.12)
+    assert fit.log_evidence is None or near(fit.log_evidence, math.log(4.5), 0.06)
