@@ -231,3 +231,8 @@ def test_every_method_gives_a_bounded_flat_the_density_1(method):
     fit = posterior("let w = assume (Flat 0. 3.) in (w, assume (Flat 0. w))", method)
     assert near(fit.mean, (2, 1), 0.12)
     assert fit.log_evidence is None or near(fit.log_evidence, math.log(4.5), 0.06)
+
+
+def test_tempering_gives_a_bounded_flat_the_density_1(engine):
+    fit = posterior("let w = assume (Flat 0. 3.) in (w, assume (Flat 0. w))", rt.TemperedSMC(2000))
+    assert near((fit.mean, fit.log_evidence), ((2, 1), math.log(4.5)), 0.1)

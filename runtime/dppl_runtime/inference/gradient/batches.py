@@ -66,7 +66,8 @@ class _AtPoints(InLayout):
     def choose_at(self, place: int, axes: slice, distribution: Distribution) -> Any:
         draw, log_jacobian = constrain(distribution, self.columns[axes])
         if self.scores:
-            self.priors[self.here()] += self._values(distribution._log_density(draw) + log_jacobian)
+            density = distribution._draw_density(draw) + log_jacobian
+            self.priors[self.here()] += self._values(density)
         return draw
 
     def observe(self, distribution: Distribution, value: Any) -> None:

@@ -65,7 +65,7 @@ class Scoring(SingleRun):
         draw, log_jacobian = constrain(distribution, self.coordinates(distribution, size))
         self._place, self._used = self._place + 1, self._used + size
         term = distribution._log_density(draw) + (log_jacobian if self.has_jacobian else 0.0)
-        self.prior = self.prior + term
+        self.prior = self.prior + term - distribution._log_total()
         self.moved.append(draw)
         self.add(term)
         return draw

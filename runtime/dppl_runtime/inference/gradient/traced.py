@@ -37,6 +37,7 @@ class Tracing(Run):
         self._inputs: list[list[Symbol]] = []
         self._priors: list[int] = []  # the nodes of the terms
         self._weights: list[int] = []
+        self._unnormalised: Any = 0.0  # the part of the priors that tempering counts as a weight
         self._rejected: Any = False
         self._last_term = layout.terms
 
@@ -61,6 +62,8 @@ class Tracing(Run):
         """The log prior, and the log likelihood."""
         graph = self.trace.graph
         prior, likelihood = self.trace.symbols(map(graph.total, (self._priors, self._weights)))
+        if type(self._unnormalised) is Symbol:
+            prior, likelihood = prior - self._unnormalised, likelihood + self._unnormalised
         return prior, ops.select(self._rejected, -math.inf, likelihood)
 
     def draw(self, name: str, distribution: Distribution) -> Any:
@@ -82,6 +85,8 @@ class Tracing(Run):
             trace.refuse(f"the draw `{name}` {SOME_RUNS}")
         draw, log_jacobian = constrain(distribution, self._inputs[place])
         term = trace.term(_log_density, distribution, draw)
+        if type(total := distribution._log_total()) is not float or total:
+            self._unnormalised += ops.select(trace.here(), total, 0.0)
         self._add(self._priors, term + log_jacobian if self._counts(log_jacobian) else term)
         return distribution._from_draw(draw)
 
