@@ -70,5 +70,5 @@ def check_for_nan(name: str, value: Tensor, mask: Tensor | bool | None, event_ra
         place = f" at index {', '.join(map(str, np.argwhere(is_nan)[0]))}" if is_nan.ndim else ""
         raise DpplError(
             f"the value observed at the site `{name}` is NaN{place}; leave a missing value out, "
-            "or mask it"
+            "mask it, or give the data the type `Option`, and use `observeSome`"
         )

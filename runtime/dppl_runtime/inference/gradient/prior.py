@@ -15,7 +15,7 @@ from dppl_runtime.inference.gradient.layout import Complete, Layout
 from dppl_runtime.inference.gradient.scoring import Scoring
 from dppl_runtime.inference.gradient.unconstrained import constrain, dimension, unconstrain
 from dppl_runtime.inference.runs import Model, draw_one
-from dppl_runtime.values.nests import flatten
+from dppl_runtime.values.nests import flatten, unflatten
 
 MOST_TRIES = 20_000  # at a start
 _REACH = 2.0  # of the starts in real space, for a prior from which nothing can be drawn
@@ -34,9 +34,10 @@ def draw_to_start(distribution: Distribution, rng: np.random.Generator) -> Any:
 
 def _checked(name: str, distribution: Distribution, value: Any) -> Any:
     example = constrain(distribution, [0.0] * dimension(distribution))[0]
-    if flatten(value)[1] != flatten(example)[1]:
+    numbers, outline = flatten(value)
+    if outline not in (flatten(example)[1], flatten(distribution._from_draw(example))[1]):
         raise DpplError(f"the value of `{name}` in `init` has not the shape of that draw")
-    return value
+    return unflatten(flatten(example)[1], numbers)
 
 
 def _outside(name: str) -> str:
