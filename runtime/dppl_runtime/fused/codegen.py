@@ -17,6 +17,7 @@ from dppl_runtime.values.overflow import NEGLIGIBLE
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "trunc": "trunc", "madd": "fmuladd"}
+_LONGEST_BLOCK = 200  # instructions; the time to select machine code grows faster than a block
 _PURE = "nounwind willreturn memory(none)"
 _TABLES = """
 define internal double @load(double %table, double %length, double %index) {
@@ -97,12 +98,15 @@ class Code:
         self.float, self.mask = (self._vector(kind) for kind in ("double", "i1"))
         self.variables: list[str] = []
         self.lines: list[str] = []
-        self._numbers = count()
+        self._numbers, self._block_start = count(), 0
 
     def _vector(self, kind: str) -> str:
         return f"<{self.width} x {kind}>" if self.width > 1 else kind
 
     def let(self, instruction: str) -> str:
+        if len(self.lines) > self._block_start + _LONGEST_BLOCK:
+            self._block_start = len(self.lines)
+            self.start(self.label())
         self.lines.append(f"{(name := f'%v{next(self._numbers)}')} = {instruction}")
         return name
 
