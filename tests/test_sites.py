@@ -145,6 +145,13 @@ def test_data_that_cannot_be_kept_and_have_changed_give_a_note():
         assert "log_likelihood" not in changed.to_arviz()
 
 
+@quietly
+def test_large_data_are_shared_and_still_chosen_rightly():
+    model, sets = module(NORMAL).model, [[float(n)] for n in range(20_000)]
+    fits = [rt.infer(lambda: model(sets[n]), rt.Importance(50)) for n in (1, 2)]  # noqa: B023
+    assert [fit.to_arviz().observed_data["y"].item() for fit in fits] == [1, 2]
+
+
 def test_a_model_written_by_hand():
     def model():
         mean = pyro.sample("mean", pyro.distributions.Normal(0.0, 1.0))

@@ -4,6 +4,7 @@ In `for data in sets: fits.append(infer(lambda: model(data)))`, each lambda woul
 last data. The copy has variables and containers of its own.
 """
 
+import math
 import sys
 from functools import partial
 from types import BuiltinFunctionType, CellType, CodeType, FunctionType, ModuleType
@@ -19,12 +20,14 @@ from dppl_runtime.values.nests import Record, Variant
 _ATOMS = {float, int, bool, str, bytes, range, type(None), BuiltinFunctionType}
 _LIBRARIES = {"dppl_runtime", "numpy", "pyro", "scipy", "torch", *sys.stdlib_module_names}
 _DEEPEST = 30
+_MOST_ITEMS, _ENTRIES_PER_ITEM = 10_000, 100  # what is larger is shared; an array copies faster
 
 
 class Snapshot:
     def __init__(self, model: Any) -> None:
         self.is_whole = True  # whether nothing that it shares with the original can change
         self._copies: dict[int, Any] = {}
+        self._room = _MOST_ITEMS
         self.model = self._of(model, 0)
 
     def _of(self, value: Any, depth: int) -> Any:
@@ -35,7 +38,11 @@ class Snapshot:
         return self._copies[id(value)]
 
     def _copy(self, value: Any, depth: int) -> Any:
-        kind: Any = type(value) if depth <= _DEEPEST else object
+        kind: Any = type(value)
+        if depth > _DEEPEST or (size := _size(value)) > self._room:
+            self.is_whole = False
+            return value
+        self._room -= size
         if kind is list or kind is tuple:
             return value.__class__(self._of(item, depth) for item in value)
         if kind is dict or kind is Record:
@@ -71,6 +78,13 @@ class Snapshot:
         copy.__kwdefaults__ = self._of(function.__kwdefaults__, depth)
         vars(copy).update(vars(function))
         return copy
+
+
+def _size(value: Any) -> int:
+    if type(value) in (list, tuple, dict):
+        return len(value)
+    shape = value.shape if hasattr(type(value), "shape") else ()
+    return math.prod(shape) // _ENTRIES_PER_ITEM if isinstance(shape, tuple) else 0
 
 
 def _is_fixed(namespace: dict[str, Any]) -> bool:
