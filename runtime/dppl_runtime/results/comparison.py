@@ -133,8 +133,8 @@ def _scores(name: str, fit: Posterior, table: np.ndarray) -> tuple[np.ndarray, f
     if len(bad := np.flatnonzero(ks > (limit := highest_reliable_k(len(sites.picked))))):
         warn(
             f"{name}: Pareto k is above {limit:.2g} for {len(bad)} of {len(ks)} points, most of "
-            f"all for {_described(sites, int(ks.argmax()))}, so its elpd may be too high; such a point has much "
-            "influence, so check it, or try a noise with heavier tails"
+            f"all for {_described(sites, int(ks.argmax()))}, so its elpd may be too high; "
+            "such a point has much influence, so check it, or try a noise with heavier tails"
         )
     if (size := fit.effective_sample_size) is not None and size < _ENOUGH:
         warn(f"{name}: the effective sample size is only {size:.0f}, so its elpd is unreliable")

@@ -1,5 +1,6 @@
 """A posterior as ArviZ's groups. They are made with xarray, which serves ArviZ 0.23 and 1 alike."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -112,18 +113,28 @@ def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
 
 def _log_likelihood(sites: Sites, chains: int) -> Any:
     """One variable, since `loo` and `compare` ask which is meant if there are several."""
-    # ArviZ's smoothing gives NaN for terms that differ by less than rounding, as do those of a
-    # value that is surely below its limit.
     tables = {
-        name: np.where(np.abs(table) < 1e-12, 0.0, table)
+        name: _smoothable(sites.by_pick(site.log_likelihood))
         for name, site in sites.observed.items()
-        if (table := site.log_likelihood) is not None
+        if site.log_likelihood is not None
     }
     if len(tables) <= 1:
-        return _dataset([(name, sites.by_pick(table)) for name, table in tables.items()], chains)
-    dataset = _dataset([("all", sites.by_pick(np.concatenate([*tables.values()], 1)))], chains)
+        return _dataset([*tables.items()], chains)
+    dataset = _dataset([("all", np.concatenate([*tables.values()], 1))], chains)
     names = np.repeat([*tables], [table.shape[1] for table in tables.values()])
     return dataset.assign_coords(site=("all_dim_0", names))
+
+
+def _smoothable(table: np.ndarray) -> np.ndarray:
+    """Changes terms by under 1e-11, where ArviZ's Pareto smoothing would give NaN or an error.
+
+    That is where they differ by less than rounding, as for a value that is surely below its limit,
+    and where the lowest are all equal, as for a point that no draw bears on.
+    """
+    table = np.where(np.abs(table) < 1e-12, 0.0, table)
+    is_flat = (table == table.min(0)).sum(0) > math.sqrt(len(table))
+    table[:, is_flat] -= 9e-12 * np.random.default_rng(0).random((len(table), 1))
+    return table
 
 
 def _constants(sites: Sites) -> Any:
