@@ -179,6 +179,14 @@ def test_each_subject_has_a_panel_with_its_own_data(m, cli, folder):
     assert near(top, 4 * fit.mean + 1.96 * np.hypot(0.5, 4 * fit.sd), 0.15)
 
 
+def test_the_axis_is_not_the_column_whose_logarithm_is_observed():
+    model = module("""let model = lam rows. let a = assume (Gaussian 0. 1.) in
+    iter (lam r. observe (log r.amount) (Gaussian (a * r.size) 1.)) rows""").model
+    rows = [{"amount": y, "size": x} for x, y in [(1, 2.0), (1, 0.5), (2, 3.0), (3, 1.0)]]
+    (axes,) = rt.infer(lambda: model(rows)).plot().axes
+    assert axes.get_xlabel() == "size"
+
+
 def test_the_data_lie_over_a_finer_curve_of_the_result(m):
     fit = rt.infer(lambda: m.growth([0.0, 1.0, 2.0, 4.0], [1.1, 1.3, 1.9, 3.2]))
     data, _ = fit.plot().axes

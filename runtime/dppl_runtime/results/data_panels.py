@@ -53,7 +53,8 @@ def data_panels(sites: Sites, x: str | None, by: str | None) -> list[DataPanel]:
 def _of_site(site: Observed, x: str | None, by: str | None) -> list[DataPanel]:
     assert site.values is not None and site.fitted is not None and site.band is not None
     count, columns = len(site.values), dict(site.covariates)
-    x = x if x in columns else _axis({name: c for name, c in columns.items() if name != by})
+    if x not in columns:
+        x = _axis({name: c for name, c in columns.items() if name != by}, site.values)
     axis = columns.pop(x) if x else np.arange(count)
     if axis.dtype.kind == "U":
         raise DpplError(f"`{x}` is text, so it can part the panels but not be their axis")
@@ -61,6 +62,7 @@ def _of_site(site: Observed, x: str | None, by: str | None) -> list[DataPanel]:
     by, keys = (by, columns[by]) if by in columns else _grouping(columns, axis, is_time)
     values = site.values.reshape(count, -1)
     fitted, band = (table.reshape(len(LEVELS), count, -1) for table in (site.fitted, site.band))
+    fitted = np.where(np.isfinite(fitted), fitted, band[MEDIAN])  # where there is no mean
     panels = []
     for part in range(values.shape[1]):
         label = site.label + f"[{part}]" * (values.shape[1] > 1)
@@ -80,11 +82,13 @@ def _named(name: str, words: tuple[str, ...]) -> int:
     return len(words) - words.index(word) if (word := next(found, None)) else 0
 
 
-def _axis(columns: _Columns) -> str | None:
+def _axis(columns: _Columns, values: np.ndarray) -> str | None:
     """A time, or else the column of floats with the most distinct values."""
 
     def merit(name: str) -> tuple[Any, ...]:
-        return _named(name, _TIMES), "." not in name, len(np.unique(columns[name]))
+        # The program may observe a function of a column, such as its logarithm.
+        is_other = not np.array_equal(columns[name].argsort(), values.argsort())
+        return _named(name, _TIMES), is_other, "." not in name, len(np.unique(columns[name]))
 
     numeric = [
         name

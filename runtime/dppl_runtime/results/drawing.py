@@ -74,6 +74,8 @@ def data_over_fit(
     size = 16 if len(x) <= 100 else 5
     axes.scatter(x, panel.values, size, "black", edgecolors="white", linewidths=size / 32, zorder=3)
     axes.margins(x=0.03)
+    if panel.x_label == "index":
+        axes.locator_params("x", integer=True)
     axes.set_xlabel(panel.x_label, parse_math=False)
     axes.set_ylabel(panel.y_label, parse_math=False)
 

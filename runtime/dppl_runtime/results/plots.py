@@ -69,6 +69,8 @@ def _figure(posterior: Posterior, kind: str, x: str | None, by: str | None) -> A
         raise DpplError("only samples that are numbers, in nests of one form, can be plotted")
     curves = curves_of(data, panels, weights)
     panels = [p for p in panels if kind != "data" and p not in curves.values()]
+    if data and len(weights) == 1:  # a mode has no histograms
+        panels = [panel for panel in panels if panel.axis]
     if len(data) + len(panels) > _MOST_PANELS:  # such as the number of each subject
         panels = [p for p in panels if p.axis or np.ptp(p.values * 1.0) or "[" not in p.title]
     data = _first(data, _MOST_OF_DATA, "panels of data")
