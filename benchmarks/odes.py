@@ -5,7 +5,6 @@ import sys
 
 import dppl_runtime as rt
 import numpy as np
-from dppl_runtime.results.statistics import chain_diagnostics
 
 import dppl2pyro
 from timing import EXAMPLES, best, in_new_process, module_of, report
@@ -45,23 +44,6 @@ def case_b(paths=1000):
     compare("B: speed over diffrax", ours, peer, 1)
 
 
-def nuts(samples=1000, warmup=1000):
-    data = np.loadtxt(EXAMPLES / "predator_prey.csv", delimiter=",", skiprows=1).T
-    ours = in_new_process("ours", "nuts", data, samples, warmup, repeats=1)
-    peer = in_new_process("peers", "nuts_numpyro", data, samples, warmup, repeats=1)
-    assert (abs(ours.answer.mean(0) - peer.answer.mean(0)) < 0.35 * peer.answer.std(0)).all()
-    a, b = (min(chain_diagnostics(x[None])[0] for x in timing.answer.T) for timing in (ours, peer))
-    for run, target in (("first", 1), ("repeated", None)):
-        mine, theirs = getattr(ours, run), getattr(peer, run)
-        detail = f"{a:.0f} in {mine:.1f} s, {b:.0f} in {theirs:.1f} s"
-        report(
-            f"NUTS: effective samples a second over NumPyro, {run}",
-            a / mine / (b / theirs),
-            target,
-            detail=detail,
-        )
-
-
 _SCALED = """
 let model = lam step. lam.
   let θ = assume (Gaussian 1.5 0.1) in
@@ -85,5 +67,5 @@ def growth():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["growth", "case_c", "nuts", "case_b"]:
+    for part in sys.argv[1:] or ["growth", "case_c", "case_b"]:
         globals()[part]()

@@ -42,11 +42,3 @@ def case_b(paths):
         lambda: rt.infer(model, rt.Importance(paths)),
         lambda posterior: np.array([[point.y for point in trace] for trace in posterior.samples]),
     )
-
-
-def nuts(data, samples, warmup):
-    model = dppl2pyro.load(EXAMPLES / "predator_prey.dppl").model
-    return _action(
-        lambda: rt.infer(lambda: model(*data), rt.NUTS(samples, warmup)),
-        lambda posterior: np.array(posterior.samples),
-    )

@@ -1,4 +1,4 @@
-"""The same work in JAX, diffrax and NumPyro, in float64. Each function returns what to time."""
+"""The same work in JAX and diffrax, in float64. Each function returns what to time."""
 
 from typing import ClassVar
 
@@ -6,9 +6,6 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from jax.experimental.ode import odeint
 from jax.scipy.stats import norm
 
 STEP = 1e-3
@@ -104,30 +101,3 @@ def case_b_diffrax(paths):
 
     run = jax.jit(jax.vmap(one))
     return lambda: jax.device_get(run(jax.random.split(jax.random.key(0), paths)))[0]
-
-
-def nuts_numpyro(data, samples, warmup):
-    times, *seen = map(jnp.asarray, data)
-
-    def change(y, t, rates):
-        return jnp.stack([y[0] * (rates[0] - rates[1] * y[1]), y[1] * (rates[3] * y[0] - rates[2])])
-
-    def model():
-        means, spreads = jnp.array([1, 0.05, 1, 0.05]), jnp.array([0.5, 0.05, 0.5, 0.05])
-        rates = numpyro.sample("rates", dist.TruncatedNormal(means, spreads, low=0.0))
-        start = numpyro.sample("start", dist.LogNormal(2.3, 1).expand([2]))
-        noise = numpyro.sample("noise", dist.LogNormal(-1, 1).expand([2]))
-        states = odeint(change, start, times, rates, rtol=1e-6, atol=1e-6, mxstep=1000)
-        numpyro.sample("seen", dist.LogNormal(jnp.log(states), noise), obs=jnp.stack(seen, 1))
-
-    # From the prior the chain often sticks in a poor mode, so it is given the truth to start from.
-    truth = {"rates": [0.6, 0.03, 0.75, 0.022], "start": [30.0, 6.0], "noise": [0.25, 0.25]}
-    start = numpyro.infer.init_to_value(values={k: jnp.array(v) for k, v in truth.items()})
-    kernel = numpyro.infer.NUTS(model, dense_mass=True, init_strategy=start)
-    chain = numpyro.infer.MCMC(kernel, num_warmup=warmup, num_samples=samples, progress_bar=False)
-
-    def action():
-        chain.run(jax.random.key(0))
-        return np.hstack([chain.get_samples()[name] for name in truth])
-
-    return action

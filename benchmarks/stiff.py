@@ -50,7 +50,7 @@ def names(letter, values):
 
 def in_python(problem):
     heads = f"{names('y', problem.start)}, {names('p', problem.parameters)}"
-    slopes = eval(f"lambda {heads}: ({problem.slopes})")  # noqa: S307
+    slopes = eval(f"lambda {heads}: ({problem.slopes})")
     return lambda y, p: slopes(*y, *p)
 
 
@@ -96,7 +96,9 @@ def truth_of(problem):
         return np.column_stack([both[:, 0].real, both.imag * 1e30]).ravel()
 
     start = np.column_stack([problem.start, np.zeros((size, len(moved)))]).ravel()
-    found = solve_ivp(slope, (0, problem.end), start, "Radau", rtol=TIGHT, atol=TIGHT * problem.floor)
+    found = solve_ivp(
+        slope, (0, problem.end), start, "Radau", rtol=TIGHT, atol=TIGHT * problem.floor
+    )
     last = found.y[:, -1].reshape(size, -1)
     return last[:, 0], last[:, 1:]
 
