@@ -17,14 +17,15 @@ lint: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
+BENCHMARKS ?= compiler inference filters pyro_models odes stiff sizes samplers
 bench: .venv/bench
-	$(BIN)/python benchmarks/compiler.py
-	$(BIN)/python benchmarks/inference.py
-	$(BIN)/python benchmarks/odes.py
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
+FUZZED := meaning promises plates enumeration switches calibration
 fuzz: .venv/test
-	$(BIN)/python -m pytest --numprocesses 2 --programs $(PROGRAMS) tests/test_meaning.py tests/test_promises.py
+	$(BIN)/python -m pytest --numprocesses 2 --programs $(PROGRAMS) $(FUZZED:%=tests/test_%.py)
 
 pictures: .venv/test
 	$(BIN)/dppl2pyro run examples/sensitivities.dppl --plot docs/pictures/sensitivities.png > /dev/null
