@@ -21,6 +21,8 @@ _TO_TRY = {
     "APF": "more particles, or a `resample` between observations",
     "NUTS": "more warmup and samples, tighter priors, or a non-centred form of a hierarchy",
     "SVI": "more steps, or `NUTS`",
+    "TemperedSMC": "more particles",
+    "MAP": "other starting values, by `init`",
     "PIMH": "more particles or iterations",
 }
 _FOR_CHAINS = "more iterations, or `NUTS` if all draws are continuous"
