@@ -51,6 +51,7 @@ def whole(result):
         (NUMERIC, rt.BPF(200), "fit.nc"),
         (NUMERIC, rt.TraceMCMC(50, chains=2), "FIT.JSON"),
         (MIXED, rt.Importance(40), "fit.json"),
+        ("let n = assume (Poisson 1.) in ({n = n, no = ()}, [n > 0], [])", rt.BPF(9), "fit.json"),
         ("weight 0.", rt.Importance(4), "fit.json"),
     ],
 )

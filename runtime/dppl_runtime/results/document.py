@@ -17,6 +17,7 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.results.posterior import Facts, Posterior
 from dppl_runtime.results.samples import Samples
 from dppl_runtime.results.sites import Memory, Observed, Sites
+from dppl_runtime.results.transposed import from_rows, to_rows
 from dppl_runtime.values.nests import LoadedVariant, Record, Variant, parts
 
 FORMAT, VERSION = "dppl2pyro posterior", 2
@@ -27,8 +28,9 @@ _DEEPEST = 400  # what JSON readers can be expected to take
 
 
 def dumps(posterior: Posterior) -> str:
-    facts, values, sites = posterior._facts, posterior.samples, posterior._sites
-    type = _type_of(values, 0)
+    facts, samples, sites = posterior._facts, posterior._samples, posterior._sites
+    rows = to_rows(samples)
+    type = _type_of([samples.one(0)] if rows else samples.values, 0)
     document = {
         "format": FORMAT,
         "format_version": VERSION,
@@ -43,7 +45,7 @@ def dumps(posterior: Posterior) -> str:
         "names": facts.names,
         "type": type,
         "log_weights": [_number(weight) for weight in posterior._log_weights.tolist()],
-        "samples": [_encoded(value, type, 0) for value in values],
+        "samples": rows or [_encoded(value, type, 0) for value in samples.values],
         "predictive": facts.predictive,
         "notes": list(sites.notes),
         "steps": _packed_all(posterior._steps),
@@ -170,7 +172,8 @@ def loads(text: str | bytes, name: str) -> Posterior:
 
 
 def _version_1(document: dict[str, Any]) -> tuple[Samples, np.ndarray, Facts]:
-    samples = Samples.of([_decoded(value, document["type"]) for value in document["samples"]])
+    rows, type = document["samples"], document["type"]
+    samples = from_rows(rows, type) or Samples.of([_decoded(value, type) for value in rows])
     log_weights = np.array(_decoded(document["log_weights"], {"sequence": "float"}), float)
     if len(log_weights) != samples.count or not (log_weights < math.inf).all():
         raise ValueError("its weights do not match its samples")
