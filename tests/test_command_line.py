@@ -168,3 +168,11 @@ def test_no_audit_drops_its_warning_and_keeps_the_result(cli, folder):
     status, output, messages = cli("run", "m.dppl", "--seed", 1)
     assert status == 0 and "`log`" in messages
     assert cli("run", "m.dppl", "--seed", 1, "--no-audit") == (0, output, "")
+
+
+def test_an_abbreviated_flag_keeps_its_meaning():
+    from dppl2pyro.cli.arguments import parse
+
+    arguments = parse(["run", "a.dppl", "--plo=a.png", "--m", "PIMH", "--i", "7", "--t"])
+    assert (arguments.plot, arguments.method, arguments.iterations) == ("a.png", "PIMH", 7)
+    assert arguments.test

@@ -20,6 +20,14 @@ OPTIONS = {
     "max_depth": "of a tree, which has up to 2^N steps",
 }
 _METHODS = [name for name in INFERENCE if name != "Default"]
+# Abbreviations keep their meaning when a new flag begins with the same letters.
+_ABBREVIATIONS = {
+    "--i": "--iterations",
+    "--m": "--method",
+    "--t": "--test",
+    "--pl": "--plot",
+    "--plo": "--plot",
+}
 
 _COMPILE_EXAMPLES = """\
 other commands (each has its own --help):
@@ -222,6 +230,11 @@ def parse(words: list[str]) -> argparse.Namespace:
     return arguments
 
 
+def _spelt_out(word: str) -> str:
+    flag, sign, value = word.partition("=")
+    return _ABBREVIATIONS.get(flag, flag) + sign + value
+
+
 def _parsed(words: list[str]) -> argparse.Namespace:
     if words[:1] == ["show"]:
         example = "example:\n  dppl2pyro show fit.json --plot chains.png --plot-kind trace"
@@ -239,7 +252,7 @@ def _parsed(words: list[str]) -> argparse.Namespace:
         return parser.parse_args(words[1:])
     if words[:1] == ["run"]:
         end = words.index("--") if "--" in words else len(words)
-        arguments = _run_parser().parse_args(words[1:end])
+        arguments = _run_parser().parse_args(list(map(_spelt_out, words[1:end])))
         arguments.program_arguments = words[end + 1 :]
         arguments.data = _with_sheets(arguments.data)
         return arguments
