@@ -71,4 +71,5 @@ def test_a_planted_fault_is_caught(monkeypatch, plant, needs):
         return False
 
     plant(monkeypatch)
-    assert any(map(is_caught, range(2000)))
+    # A forgotten capture shows in about one program of a thousand, so start with a known one.
+    assert any(map(is_caught, [1096, *range(2000)]))
