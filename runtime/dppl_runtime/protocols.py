@@ -1,19 +1,17 @@
 """What the lower rooms may ask of the objects in the context, whose classes live above them."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NoReturn, Protocol, TypeAlias
 
 import numpy as np
 
+# Any value of the language: a number, a string, a function, a distribution, or a nest of those.
+# The compiler has checked its type, which Python's type checkers cannot follow.
+Value: TypeAlias = Any
+Routine: TypeAlias = Callable[..., Value]  # a function of the language
+
 Method: TypeAlias = Any  # of `inference/methods.py`; the context only carries it
-
-
-class Trace(Any):
-    """The graph that is being recorded: `graphs/tracing.py`. Rooms above that see all of it."""
-
-    refuse: Callable[[str], NoReturn]
-    symbol: Callable[[Any], Any]
 
 
 class Run(Protocol):
@@ -23,10 +21,10 @@ class Run(Protocol):
     failures: Counter[Any]
     needs_messages: bool  # whether a sample statement has to reach it through Pyro's stack
 
-    def draw(self, name: str, distribution: Any) -> Any: ...
-    def observe(self, distribution: Any, value: Any) -> None: ...
-    def factor(self, log_weight: Any) -> None: ...
-    def reject(self, failed: Any, reason: str) -> None: ...
+    def draw(self, name: str, distribution: Value) -> Value: ...
+    def observe(self, distribution: Value, value: Value) -> None: ...
+    def factor(self, log_weight: Value) -> None: ...
+    def reject(self, failed: Value, reason: str) -> None: ...
     def resample(self) -> None: ...
     def keep_order(self, what: str) -> None: ...
     def uses_untraced_randomness(self, what: str) -> None: ...
@@ -35,8 +33,27 @@ class Run(Protocol):
 class Scopes(Protocol):
     """Whatever has to see each call and effect: the lanes, or a trace."""
 
-    def scope(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any: ...
-    def once(self, effect: Callable[..., Any], *arguments: Any) -> Any: ...
+    def scope(self, function: Routine, arguments: tuple[Value, ...]) -> Value: ...
+    def once(self, effect: Routine, *arguments: Value) -> Value: ...
+
+
+class Trace(Scopes, Protocol):
+    """The graph that is being recorded: `graphs/tracing.py`."""
+
+    priority: int  # of its symbols; an inner trace takes over from an outer one
+    is_density: bool
+    hazards: list[str]
+
+    def refuse(self, reason: str, /) -> NoReturn: ...
+    def symbol(self, value: Value) -> Value: ...
+    def decide(self, condition: int) -> bool: ...
+    def derivative(self, f: Callable[[Value], Value], x: Value, dx: Value) -> Value: ...
+    def loop(
+        self,
+        body: Callable[[list[Value]], tuple[Value, list[Value]]],
+        carried: Sequence[Value],
+        is_flat: bool = False,
+    ) -> list[Value]: ...
 
 
 class Lanes(Scopes, Protocol):
@@ -49,8 +66,8 @@ class Lanes(Scopes, Protocol):
     def is_running(self) -> bool: ...
     @property
     def is_solo(self) -> bool: ...
-    def in_place(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any: ...
-    def write(self, key: object, value: Any) -> None: ...
+    def in_place(self, function: Routine, arguments: tuple[Value, ...]) -> Value: ...
+    def write(self, key: object, value: Value) -> None: ...
     def forget(self) -> None: ...
     def single_out(self) -> None: ...
     def drop_dead(self) -> None: ...
@@ -60,13 +77,13 @@ class Audit(Protocol):
     """Sees each solve and undefined operation of an inference, and varies them in a rerun."""
 
     @property
-    def shadows(self) -> dict[Any, Any] | None:
+    def shadows(self) -> dict[Hashable, Value] | None:
         """In a rerun, what it has written to references outside the model; otherwise None."""
 
-    def method_for(self, method: Any) -> Any:
+    def method_for(self, method: Method) -> Method:
         """The ODE method by which to solve, where the program asks for this one."""
 
-    def replaces(self, operation: str, is_undefined: Any) -> bool:
+    def replaces(self, operation: str, is_undefined: Value) -> bool:
         """Whether the operation is to give another number than 0 where it is undefined."""
 
 

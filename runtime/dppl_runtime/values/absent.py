@@ -1,8 +1,9 @@
 """What a caller's `None` becomes: missing data, which are drawn where they are observed."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from dppl_runtime.errors import DpplError
+from dppl_runtime.values.kinds import Value
 
 
 class Absent:
@@ -11,7 +12,7 @@ class Absent:
     __slots__ = ("element", "name")
     __array_ufunc__ = None
 
-    def __init__(self, name: str, element: Any = None) -> None:
+    def __init__(self, name: str, element: Value = None) -> None:
         self.name, self.element = name, element
 
     def _refuse(self, *_: object) -> NoReturn:

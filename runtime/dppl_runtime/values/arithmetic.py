@@ -5,16 +5,16 @@ would reach reverse-mode gradients through the side of the select that was not t
 """
 
 import math
-from typing import Any
 
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, SomeNumber, Truth, Value
 from dppl_runtime.values.nests import map_numbers
 from dppl_runtime.values.ops import PLAIN, select
 
 
-def _is_replaced(operation: str, is_undefined: Any) -> bool:
+def _is_replaced(operation: str, is_undefined: Truth) -> bool:
     """Whether the audit wants another number than 0, to see if that makes a difference.
 
     The other number leans towards the operation's limit. It only takes the place of a constant, so
@@ -26,7 +26,7 @@ def _is_replaced(operation: str, is_undefined: Any) -> bool:
     return context.audit.replaces(operation, is_undefined)
 
 
-def _zero(operation: str, is_undefined: Any) -> Any:
+def _zero(operation: str, is_undefined: Truth) -> Number:
     """For an operation that also gives 0 at some arguments where it is defined."""
     is_replaced = _is_replaced(operation, is_undefined)
     is_followed = isinstance(is_undefined, ops.Lifted) and is_undefined.is_doubted
@@ -35,7 +35,7 @@ def _zero(operation: str, is_undefined: Any) -> Any:
     return 0.0
 
 
-def div(a: Any, b: Any) -> Any:
+def div(a: Number, b: Number) -> SomeNumber:
     if type(b) in PLAIN and b:
         return a / b if type(a) is float else ops.div(a, b)
     if isinstance(b, ops.Lifted) and b.has_no_zero():
@@ -45,38 +45,38 @@ def div(a: Any, b: Any) -> Any:
     return instead if zero is True else select(zero, instead, ops.div(a, select(zero, 1.0, b)))
 
 
-def log(x: Any) -> Any:
+def log(x: Number) -> SomeNumber:
     undefined = x <= 0
     instead = 1e-13 if _is_replaced("`log` of a number that is not positive", undefined) else 1.0
     return ops.log(select(undefined, instead, x))
 
 
-def log1p(x: Any) -> Any:
+def log1p(x: Number) -> SomeNumber:
     undefined = x <= -1
     is_replaced = _is_replaced("`log1p` of a number that is not above -1", undefined)
     return ops.log1p(select(undefined, 1e-13 - 1 if is_replaced else 0.0, x))
 
 
-def sigmoid(x: Any) -> Any:
+def sigmoid(x: Number) -> SomeNumber:
     is_low = x < 0
     small = ops.exp(select(is_low, x, -x))
     return ops.div(select(is_low, small, 1.0), 1 + small)
 
 
-def logit(p: Any) -> Any:
+def logit(p: Number) -> SomeNumber:
     undefined = (p <= 0) | (p >= 1)
     is_replaced = _is_replaced("`logit` of a number that is not between 0 and 1", undefined)
     p = select(undefined, 1e-13 if is_replaced else 0.5, p)
     return ops.log(ops.div(p, 1 - p))
 
 
-def log_gamma(x: Any) -> Any:
+def log_gamma(x: Number) -> SomeNumber:
     undefined = (x <= 0) & (ops.floor(x) == x)
     instead = 1e-13 if _is_replaced("`logGamma` at a pole", undefined) else 1.0
     return ops.lgamma(select(undefined, instead, x))
 
 
-def sqrt(x: Any) -> Any:
+def sqrt(x: Number) -> SomeNumber:
     if type(x) is float and x > 0:
         return math.sqrt(x)
     flat = x <= 0
@@ -84,7 +84,7 @@ def sqrt(x: Any) -> Any:
     return select(flat, zero, ops.sqrt(select(flat, 1.0, x)))
 
 
-def power(x: Any, y: Any) -> Any:
+def power(x: Number, y: Number) -> SomeNumber:
     # At x = 0 and 0 < y < 1 the power is 0, and its slope is a division by zero.
     is_complex, at_zero = (x < 0) & (ops.floor(y) != y), x == 0
     flat = is_complex | (at_zero & ((y < 1) & (y != 0)))
@@ -95,7 +95,7 @@ def power(x: Any, y: Any) -> Any:
     return select(flat, zero, ieee_power(select(flat, 1.0, x), y))
 
 
-def ieee_power(x: Any, y: Any) -> Any:
+def ieee_power(x: Number, y: Number) -> Number:
     """`x` to the `y`. Where `x ≤ 0` there is no derivative in `y`, and that part counts as 0."""
     if type(y) in PLAIN:
         return ops.power(x, y)
@@ -107,7 +107,7 @@ def ieee_power(x: Any, y: Any) -> Any:
     )
 
 
-def where(condition: Any, then: Any, otherwise: Any) -> Any:
+def where(condition: Value, then: Value, otherwise: Value) -> Value:
     """`then if condition else otherwise`, for each particle or element on its own."""
     if type(condition) is bool:
         return then if condition else otherwise
@@ -118,7 +118,7 @@ def _truncated(a: int, b: int) -> int:
     return abs(a) // abs(b) * (1 if (a < 0) == (b < 0) else -1)
 
 
-def _truncated_tensors(a: Any, b: Any) -> Any:
+def _truncated_tensors(a: Number, b: Number) -> Number:
     a, b = ops.as_tensors((a, b))
     return a.div(b, rounding_mode="trunc")
 
@@ -126,26 +126,26 @@ def _truncated_tensors(a: Any, b: Any) -> Any:
 _QUOTIENT = ops.Op("quotient", _truncated, _truncated_tensors)
 
 
-def quotient(a: Any, b: Any) -> Any:
+def quotient(a: Number, b: Number) -> SomeNumber:
     if not ops.holds(b != 0):
         raise DpplError("integer division by zero")
     return ops.apply(_QUOTIENT, (a, b))
 
 
-def remainder(a: Any, b: Any) -> Any:
+def remainder(a: Number, b: Number) -> SomeNumber:
     return a - b * quotient(a, b)
 
 
-def x_log_y(x: Any, y: Any) -> Any:
+def x_log_y(x: Number, y: Number) -> Number:
     """`x log y`, which is 0 where both are."""
     return x * ops.log(select((x == 0) & (y == 0), 1.0, y))
 
 
-def log_beta(a: Any, b: Any) -> Any:
+def log_beta(a: Number, b: Number) -> Number:
     return ops.lgamma(a) + ops.lgamma(b) - ops.lgamma(a + b)
 
 
-def pdf_gaussian(mu: Any, sigma: Any, x: Any) -> Any:
+def pdf_gaussian(mu: Number, sigma: Number, x: Number) -> SomeNumber:
     undefined = sigma <= 0
     sigma = select(undefined, 1.0, sigma)
     z = ops.div(x - mu, sigma)
@@ -153,7 +153,7 @@ def pdf_gaussian(mu: Any, sigma: Any, x: Any) -> Any:
     return select(undefined, zero, ops.div(ops.exp(-0.5 * z * z), sigma * math.sqrt(2 * math.pi)))
 
 
-def pdf_beta(a: Any, b: Any, x: Any) -> Any:
+def pdf_beta(a: Number, b: Number, x: Number) -> SomeNumber:
     is_invalid = (a <= 0) | (b <= 0)
     zero = _zero("a Beta density with an invalid parameter", is_invalid)
     undefined = is_invalid | (x < 0) | (x > 1)

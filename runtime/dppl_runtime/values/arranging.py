@@ -13,16 +13,17 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import where
 from dppl_runtime.values.columns import uniform
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import decided, flatten, parts
 
 _LONGEST_NETWORK = 100
 
 
-def filtered(holds: Callable[[Any], Any], sequence: Sequence[Any]) -> list[Any]:
+def filtered(holds: Callable[[Value], Value], sequence: Sequence[Value]) -> list[Value]:
     return [item for item in sequence if holds(item)]
 
 
-def sort(order: Callable[[Any, Any], Any], sequence: Sequence[Any]) -> list[Any]:
+def sort(order: Callable[[Value, Value], Value], sequence: Sequence[Value]) -> list[Value]:
     items = list(sequence)
     if len(items) > _LONGEST_NETWORK or not _are_alike_and_batched(items):
         return sorted(items, key=cmp_to_key(order))
@@ -33,21 +34,21 @@ def sort(order: Callable[[Any, Any], Any], sequence: Sequence[Any]) -> list[Any]
     return items
 
 
-def _are_alike_and_batched(items: list[Any]) -> bool:
+def _are_alike_and_batched(items: list[Value]) -> bool:
     flat = [flatten(item) for item in items]
     numbers = [leaf for leaves, _ in flat for leaf in leaves]
     is_alike = len({outline for _, outline in flat}) == 1 and all(map(ops.is_number, numbers))
     return is_alike and not ops.PLAIN.issuperset(map(type, numbers))
 
 
-def group_by(key: Callable[[Any], Any], sequence: Sequence[Any]) -> list[list[Any]]:
+def group_by(key: Callable[[Value], Value], sequence: Sequence[Value]) -> list[list[Value]]:
     groups: dict[Hashable, list[Any]] = {}
     for item in sequence:
         groups.setdefault(_comparable(key(item)), []).append(item)
     return list(groups.values())
 
 
-def _comparable(key: Any) -> Hashable:
+def _comparable(key: Value) -> Hashable:
     """Entries of a batch whose keys differ part ways here."""
     key = decided(key)
     if isinstance(key, str):

@@ -3,22 +3,22 @@
 from collections.abc import Callable
 from contextlib import suppress
 from types import CellType, FunctionType
-from typing import Any
 
 from dppl_runtime.errors import LINE_TABLE
+from dppl_runtime.values.kinds import Value
 
 _WRAPPERS = ("dppl_runtime.calling.currying", "dppl_runtime.calling.decorators")
 Copies = dict[int, FunctionType]  # by the original's identity, since a function may hold itself
 
 
-def is_closure(value: Any) -> bool:
+def is_closure(value: Value) -> bool:
     """A caller's own function is none: what it holds are not values of the language."""
     if type(value) is not FunctionType or not value.__closure__:
         return False
     return LINE_TABLE in value.__globals__ or value.__globals__.get("__name__") in _WRAPPERS
 
 
-def rebound(function: Any, change: Callable[[Any], Any], copies: Copies) -> FunctionType:
+def rebound(function: Value, change: Callable[[Value], Value], copies: Copies) -> FunctionType:
     if id(function) in copies:
         return copies[id(function)]
     cells = tuple([CellType() for _ in function.__closure__])
@@ -33,7 +33,7 @@ def rebound(function: Any, change: Callable[[Any], Any], copies: Copies) -> Func
     return copy
 
 
-def _contents(cell: CellType) -> list[Any]:
+def _contents(cell: CellType) -> list[Value]:
     with suppress(ValueError):  # not assigned yet
         return [cell.cell_contents]
     return []

@@ -19,6 +19,7 @@ from torch import Tensor
 from dppl_runtime.values import closures
 from dppl_runtime.values.absent import Absent
 from dppl_runtime.values.axes import aligned, as_number, gathered, tensor_on, unplaced
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import SEQUENCES, Record, Suffix, Undecided, assemble, decided, parts
 from dppl_runtime.values.ops import PLAIN, holds
 from dppl_runtime.values.tensors import carries_derivative, plain
@@ -34,7 +35,7 @@ class Split(RuntimeError):
         self.keys, self.device = keys, device
 
 
-def uniform(tensor: Tensor) -> Any:
+def uniform(tensor: Tensor) -> Value:
     """The one number that all entries have."""
     keys = plain(tensor)
     if (keys != keys.flat[0]).any():
@@ -47,13 +48,13 @@ class Mixed(Undecided):
 
     __slots__ = ("_cases", "_tags")
 
-    def __init__(self, tags: Tensor, cases: list[Any]) -> None:
+    def __init__(self, tags: Tensor, cases: list[Value]) -> None:
         self._tags, self._cases = tags, cases
 
-    def decided(self) -> Any:
+    def decided(self) -> Value:
         return decided(self._cases[uniform(self._tags)])
 
-    def __getattr__(self, label: str) -> Any:
+    def __getattr__(self, label: str) -> Value:
         if label.startswith("__"):
             raise AttributeError(label)
         return getattr(self.decided(), label)
@@ -61,13 +62,13 @@ class Mixed(Undecided):
     def __len__(self) -> int:
         return len(self.decided())
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Value]:
         return iter(self.decided())
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Any) -> Value:
         return self.decided()[index]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Value) -> Value:
         return self.decided()(*arguments)
 
     def __eq__(self, other: object) -> bool:
@@ -84,13 +85,13 @@ class Rows(Sequence):
         self.is_result = is_result  # of a plate: then its floats stay tensors, as draws do
 
     @cached_property
-    def items(self) -> list[Any]:
+    def items(self) -> list[Value]:
         return _elements(self.column, len(self), self.is_result)
 
-    def at(self, index: Tensor) -> Any:
+    def at(self, index: Tensor) -> Value:
         return changed(lambda tensor, axes: gathered(tensor, axes, index), self.column)
 
-    def padded(self) -> list[Any]:
+    def padded(self) -> list[Value]:
         """All `size` elements. A sequence that is shorter, but not empty, repeats its last."""
         assert self.lengths is not None
         rank = max(
@@ -112,10 +113,10 @@ class Rows(Sequence):
     def __len__(self) -> int:
         return self.size if self.lengths is None else uniform(self.lengths)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Value]:
         return iter(self.items)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Any) -> Value:
         if not isinstance(index, slice) or index.step:
             return self.items[index]
         start, stop, _ = index.indices(len(self))
@@ -126,32 +127,32 @@ class Rows(Sequence):
 class _Pairs(Rows):
     """A `zip`, which a loop takes by elements and a plate by columns."""
 
-    def __init__(self, left: Sequence[Any], right: Sequence[Any]) -> None:
+    def __init__(self, left: Sequence[Value], right: Sequence[Value]) -> None:
         self.sides, self.is_result = (left, right), False
         self.size = min(s.size if isinstance(s, Rows) else len(s) for s in self.sides)
         ragged = [s.lengths for s in self.sides if isinstance(s, Rows) and s.lengths is not None]
         self.lengths = torch.minimum(ragged[0], ragged[-1]).clamp(max=self.size) if ragged else None
 
     @cached_property
-    def column(self) -> Any:
+    def column(self) -> Value:
         sides = map(as_rows, self.sides)
         return tuple(
             [s.column if s.size == self.size else _cut(s.column, 0, self.size) for s in sides]
         )
 
     @cached_property
-    def items(self) -> list[Any]:
+    def items(self) -> list[Value]:
         return list(zip(*self.sides))
 
 
 SEQUENCES.update((Rows, _Pairs))
 
 
-def is_ragged(value: Any) -> bool:
+def is_ragged(value: Value) -> bool:
     return type(value) in (Rows, _Pairs) and value.lengths is not None
 
 
-def pairs(left: Any, right: Any) -> Any:
+def pairs(left: Value, right: Value) -> Value:
     """`zip`, for sequences of which one is `Rows` or `Absent`."""
     if type(left) is Absent and type(right) is Absent:
         return Absent(left.name, (left.element, right.element))
@@ -162,17 +163,17 @@ def pairs(left: Any, right: Any) -> Any:
     return paired if (paired := _Pairs(left, right)).size else []
 
 
-def repeated(constant: Any, like: Sequence[Any]) -> Rows:
+def repeated(constant: Value, like: Sequence[Value]) -> Rows:
     if isinstance(like, Rows):
         return Rows(constant, like.size, like.lengths)
     return Rows(constant, len(like))
 
 
-def changed(change: _Change, value: Any) -> Any:
+def changed(change: _Change, value: Value) -> Value:
     """The value with each tensor in it changed, also those that its functions hold."""
     copies: dict[int, closures.Copies] = {}
 
-    def visit(value: Any, axes: int) -> Any:
+    def visit(value: Value, axes: int) -> Value:
         kind = type(value)
         if kind in PLAIN or value is None or kind is list and PLAIN.issuperset(map(type, value)):
             return value
@@ -195,7 +196,7 @@ def changed(change: _Change, value: Any) -> Any:
     return change(value, 0) if isinstance(value, Tensor) else visit(value, 0)
 
 
-def tensors_in(value: Any) -> list[tuple[Tensor, int]]:
+def tensors_in(value: Value) -> list[tuple[Tensor, int]]:
     found: list[tuple[Tensor, int]] = []
 
     def note(tensor: Tensor, axes: int) -> Tensor:
@@ -206,11 +207,11 @@ def tensors_in(value: Any) -> list[tuple[Tensor, int]]:
     return found
 
 
-def _cut(column: Any, start: int, size: int) -> Any:
+def _cut(column: Any, start: int, size: int) -> Value:
     return changed(lambda tensor, axes: tensor.narrow(axes, start, size), column)
 
 
-def _tightened(rows: Rows) -> Any:
+def _tightened(rows: Rows) -> Value:
     """No longer than its longest entry, and without `lengths` if they are all the same."""
     if rows.lengths is None:
         return rows
@@ -221,7 +222,7 @@ def _tightened(rows: Rows) -> Any:
     return Rows(column, size, None if lengths.min() == size else rows.lengths, rows.is_result)
 
 
-def _elements(column: Any, size: int, keeps_floats: bool) -> list[Any]:
+def _elements(column: Any, size: int, keeps_floats: bool) -> list[Value]:
     if type(column) is tuple and column:
         return list(zip(*[_elements(part, size, keeps_floats) for part in column]))
     if type(column) is Record and (found := parts(column)) and found[1]:
@@ -236,8 +237,8 @@ def _elements(column: Any, size: int, keeps_floats: bool) -> list[Any]:
         if not carries_derivative(column):
             return column.tolist()
 
-    def element(index: int) -> Any:
-        def entry(tensor: Tensor, axes: int) -> Any:
+    def element(index: int) -> Value:
+        def entry(tensor: Tensor, axes: int) -> Value:
             tensor = tensor.select(axes, index)
             return tensor if keeps_floats and tensor.is_floating_point() else as_number(tensor)
 
@@ -246,7 +247,7 @@ def _elements(column: Any, size: int, keeps_floats: bool) -> list[Any]:
     return [element(index) for index in range(size)] if tensors_in(column) else [column] * size
 
 
-def as_rows(sequence: Sequence[Any]) -> Rows:
+def as_rows(sequence: Sequence[Value]) -> Rows:
     """Of a sequence that is not empty."""
     sequence = decided(sequence)
     if type(sequence) is Suffix and isinstance(sequence.items, Rows):
@@ -254,7 +255,7 @@ def as_rows(sequence: Sequence[Any]) -> Rows:
     return sequence if isinstance(sequence, Rows) else Rows(_column(list(sequence)), len(sequence))
 
 
-def form_of(value: Any) -> Hashable:
+def form_of(value: Value) -> Hashable:
     """Values of one form differ only in their parts. What has no parts is a form of its own."""
     if type(value) in PLAIN or isinstance(value, Tensor):
         return float
@@ -262,7 +263,7 @@ def form_of(value: Any) -> Hashable:
     return found[0] if found else value if type(value) is str else id(value)
 
 
-def _column(items: list[Any]) -> Any:
+def _column(items: list[Value]) -> Value:
     kinds = set(map(type, items))
     if kinds <= PLAIN:
         return torch.from_numpy(np.array(items, float if float in kinds else None))
@@ -287,15 +288,15 @@ def _column(items: list[Any]) -> Any:
     return assemble(first[0], [_column(list(part)) for part in zip(*insides)])
 
 
-def _picked(column: Any, index: np.ndarray) -> Any:
+def _picked(column: Any, index: np.ndarray) -> Value:
     def pick(tensor: Tensor, axes: int) -> Tensor:
-        whole: list[Any] = [slice(None)] * axes
+        whole: list[Value] = [slice(None)] * axes
         return tensor[(*whole, torch.as_tensor(index, device=tensor.device))]
 
     return changed(pick, column)
 
 
-def _mixed(items: list[Any], groups: list[list[int]]) -> Mixed:
+def _mixed(items: list[Value], groups: list[list[int]]) -> Mixed:
     """Where an element is of another form, a case repeats its own first element."""
     tags, ranks, cases = np.zeros(len(items), int), np.zeros(len(items), int), []
     for tag, places in enumerate(groups):
@@ -305,11 +306,11 @@ def _mixed(items: list[Any], groups: list[list[int]]) -> Mixed:
     return Mixed(torch.from_numpy(tags), cases)
 
 
-def _padded(sequences: list[Any]) -> Any:
+def _padded(sequences: list[Value]) -> Value:
     lengths = np.array([len(sequence) for sequence in sequences])
     if not (size := int(lengths.max())):
         return []
-    held: list[Any] = [getattr(sequence, "column", None) for sequence in sequences]
+    held: list[Value] = [getattr(sequence, "column", None) for sequence in sequences]
     if all(isinstance(column, Tensor) and column.dim() == 1 for column in held):
         joined = torch.cat(held)
     else:

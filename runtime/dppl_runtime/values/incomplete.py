@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, Truth
 from dppl_runtime.values.logarithms import log_complement, log_rising
 from dppl_runtime.values.ops import div, lgamma, log, log1p, select
 from dppl_runtime.values.repetition import repeat
@@ -19,18 +20,18 @@ _MOST_TERMS = 200_000.0  # enough for the very centre of shapes up to 1e8; past 
 _PRECISION = 1e-16
 
 
-def _size(x: Any) -> Any:
+def _size(x: Number) -> Number:
     return select(x < 0, -x, x)
 
 
-def _fraction(first: Any, terms: Callable[[Any], tuple[Any, Any, Any]]) -> Any:
+def _fraction(first: Number, terms: Callable[[Number], tuple[Number, Number, Number]]) -> Number:
     """`first + a₁ / (b₁ + a₂ / (b₂ + …))` by Steed's method, where `terms(n)` is `(u, v, b)`.
 
     `a` is `u v`. At a whole-numbered parameter `v` becomes 0 and the value is complete, but its
     derivative in that parameter is not. So convergence is judged as if `v` were at least 1.
     """
 
-    def one_round(numbers: list[Any]) -> tuple[Any, list[Any]]:
+    def one_round(numbers: list[Number]) -> tuple[Truth, list[Number]]:
         n, ratio, change, bound, total = numbers
         u, v, b = terms(n)
         following = div(1.0, b + u * v * ratio)
@@ -43,23 +44,23 @@ def _fraction(first: Any, terms: Callable[[Any], tuple[Any, Any, Any]]) -> Any:
     return repeat(one_round, [1.0, 0.0, 1.0, 1.0, first])[-1]
 
 
-def from_one_tail(is_lower: Any, tail: Any) -> Tails:
+def from_one_tail(is_lower: Truth, tail: Number) -> Tails:
     other = log_complement(tail)
     return select(is_lower, tail, other), select(is_lower, other, tail)
 
 
-def from_sizes(below: Any, above: Any) -> Tails:
+def from_sizes(below: Number, above: Number) -> Tails:
     """From two positive numbers in the ratio of the tails."""
     return from_one_tail(
         below < above, log(div(select(below < above, below, above), below + above))
     )
 
 
-def gamma_tails(a: Any, x: Any) -> Tails:
+def gamma_tails(a: Number, x: Number) -> Tails:
     """For `x > 0`: Euler's fraction for the series 8.7.1 of the DLMF, or Legendre's, 8.9.2."""
     is_lower = x < a + 1
 
-    def terms(n: Any) -> tuple[Any, Any, Any]:
+    def terms(n: Number) -> tuple[Number, Number, Number]:
         return (
             select(is_lower, -x * (a + n - 1), n),
             select(is_lower, 1.0, a - n),
@@ -70,13 +71,13 @@ def gamma_tails(a: Any, x: Any) -> Tails:
     return from_one_tail(is_lower, a * log(x) - x - lgamma(a) - log(fraction))
 
 
-def beta_tails(a: Any, b: Any, x: Any, y: Any) -> Tails:
+def beta_tails(a: Number, b: Number, x: Number, y: Number) -> Tails:
     """For `0 < x < 1` and `y = 1 - x`, each to full precision: the even part of DLMF 8.17.22."""
     is_lower = x * (b + 1) < y * (a + 1)
     a, b, x, y = (select(is_lower, *pair) for pair in ((a, b), (b, a), (x, y), (y, x)))
     gap = a * y - b * x + 1
 
-    def terms(n: Any) -> tuple[Any, Any, Any]:
+    def terms(n: Number) -> tuple[Number, Number, Number]:
         odd = a + 2 * n - 1
         share = div(n * x, odd)
         u = div((a + (n - 1)) * (a + b + (n - 1)) * x, odd) * share
@@ -87,6 +88,6 @@ def beta_tails(a: Any, b: Any, x: Any, y: Any) -> Tails:
     return from_one_tail(is_lower, front - log(_fraction(div(a * gap, a + 1), terms)))
 
 
-def _log_share(x: Any, rest: Any) -> Any:
+def _log_share(x: Number, rest: Number) -> Number:
     is_small = x < 0.5
     return select(is_small, log(x), log1p(-select(is_small, 0.0, rest)))

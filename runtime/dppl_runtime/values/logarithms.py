@@ -3,21 +3,21 @@ harmless argument, since its NaN would reach reverse-mode gradients."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, SomeNumber
 from dppl_runtime.values.ops import div, exp, lgamma, log, log1p, select
 
 _LARGE = 1e4  # from here on, a difference of two `lgamma` loses more than Stirling's series does
 
 
-def log_sum_exp(terms: Sequence[Any]) -> Any:
+def log_sum_exp(terms: Sequence[Number]) -> SomeNumber:
     return log_weighted_sum([1.0] * len(terms), terms)
 
 
-def log_weighted_sum(weights: Sequence[Any], terms: Sequence[Any]) -> Any:
+def log_weighted_sum(weights: Sequence[Number], terms: Sequence[Number]) -> Number:
     """`log Σ weight exp term`, for positive weights."""
-    top = -math.inf
+    top: Number = -math.inf
     for term in terms:
         top = select((term > top) | (term != term), term, top)  # noqa: PLR0124
     top = ops.detach(top)  # any shift gives the same result, so it needs no derivative
@@ -27,7 +27,7 @@ def log_weighted_sum(weights: Sequence[Any], terms: Sequence[Any]) -> Any:
     return select(is_finite, shift + log(select(is_finite, total, 1.0)), top)
 
 
-def log_complement(log_p: Any) -> Any:
+def log_complement(log_p: Number) -> Number:
     """`log(1 - p)`. A `p` that was rounded to above 1 counts as 1."""
     is_near, is_all = log_p > -math.log(2), log_p >= 0
     near = log(-ops.expm1(select(is_near & (log_p < 0), log_p, -1.0)))
@@ -35,12 +35,12 @@ def log_complement(log_p: Any) -> Any:
     return select(is_all, -math.inf, select(is_near, near, far))
 
 
-def log_difference(larger: Any, smaller: Any) -> Any:
+def log_difference(larger: Number, smaller: Number) -> Number:
     """`log(exp larger - exp smaller)`."""
     return larger + log_complement(select(smaller == -math.inf, -math.inf, smaller - larger))
 
 
-def log_rising(a: Any, k: Any) -> Any:
+def log_rising(a: Number, k: Number) -> Number:
     """`lgamma(a + k) - lgamma(a)`, also where `a` is so large that the two agree in all digits."""
     is_large = a > _LARGE
     direct = lgamma(a + k) - lgamma(a)

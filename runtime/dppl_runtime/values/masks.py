@@ -12,11 +12,12 @@ from torch import Tensor
 from dppl_runtime.values import ops
 from dppl_runtime.values.axes import tensor_on, varies_along
 from dppl_runtime.values.columns import Mixed, changed, form_of
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import assemble, parts
 from dppl_runtime.values.tensors import plain
 
 
-def narrowed(value: Any, mask: Tensor) -> Any:
+def narrowed(value: Value, mask: Tensor) -> Value:
     """The value in which each entry outside the mask is a copy of the first one inside it."""
     if not mask.dim():
         return value
@@ -37,7 +38,7 @@ def narrowed(value: Any, mask: Tensor) -> Any:
     return changed(fill, value)
 
 
-def resized(value: Any, sizes: dict[Any, int]) -> Any:
+def resized(value: Value, sizes: dict[Any, int]) -> Value:
     """Cut, or padded with the last entry, to these sizes of some batch dimensions."""
 
     def resize(tensor: Tensor, axes: int) -> Tensor:
@@ -50,7 +51,7 @@ def resized(value: Any, sizes: dict[Any, int]) -> Any:
     return changed(resize, value) if sizes else value
 
 
-def merged(cases: list[tuple[Tensor, Any]]) -> Any:
+def merged(cases: list[tuple[Tensor, Value]]) -> Value:
     """One value from several under masks that do not overlap. Outside all, it is the first."""
     (_, first), *others = cases
     if all(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dppl_runtime.values import ops
 from dppl_runtime.values.axes import as_number
+from dppl_runtime.values.kinds import Number, SomeNumber, Truth
 from dppl_runtime.values.ops import div, select
 from dppl_runtime.values.tensors import as_float
 
@@ -20,15 +21,15 @@ def is_square(rows: Matrix) -> bool:
     return all(len(row) == len(rows) for row in rows)
 
 
-def entries(rows: Matrix) -> list[Any]:
+def entries(rows: Matrix) -> list[Number]:
     return [entry for row in rows for entry in row]
 
 
-def in_rows(flat: Sequence[Any], size: int) -> list[list[Any]]:
+def in_rows(flat: Sequence[Number], size: int) -> list[list[Number]]:
     return [list(flat[row * size : (row + 1) * size]) for row in range(size)]
 
 
-def stacked(flat: Sequence[Any], size: int) -> Tensor:
+def stacked(flat: Sequence[Number], size: int) -> Tensor:
     """Floats and tensors as one tensor, with the matrix in its last two dimensions."""
     if ops.PLAIN.issuperset(map(type, flat)):
         return torch.tensor(flat, dtype=torch.float64).reshape(size, size)
@@ -36,11 +37,11 @@ def stacked(flat: Sequence[Any], size: int) -> Tensor:
     return joined.unflatten(-1, (size, size))
 
 
-def unstacked(matrix: Tensor) -> list[Any]:
+def unstacked(matrix: Tensor) -> list[Number]:
     return [as_number(entry) for entry in matrix.flatten(-2).unbind(-1)]
 
 
-def lower_factor(rows: Matrix) -> tuple[list[list[Any]], Any]:
+def lower_factor(rows: Matrix) -> tuple[list[list[Number]], Truth]:
     """Cholesky's factor, and whether the matrix has one. If not, the factor is merely finite."""
     size, flat = len(rows), entries(rows)
     if size >= _WORTH_A_TENSOR and not any(isinstance(entry, ops.Lifted) for entry in flat):
@@ -62,7 +63,7 @@ def lower_factor(rows: Matrix) -> tuple[list[list[Any]], Any]:
     return lower, is_valid
 
 
-def _factor_of_tensor(matrix: Tensor) -> tuple[Tensor, Any]:
+def _factor_of_tensor(matrix: Tensor) -> tuple[Tensor, SomeNumber]:
     bare = matrix.detach()
     diagonal = bare.diagonal(dim1=-2, dim2=-1)
     allowed = _ASYMMETRY**2 * diagonal[..., None] * diagonal[..., None, :]
@@ -73,8 +74,8 @@ def _factor_of_tensor(matrix: Tensor) -> tuple[Tensor, Any]:
     return torch.linalg.cholesky(mirrored.where(is_valid[..., None, None], identity)), is_valid
 
 
-def forward_substitution(lower: Matrix, right: Sequence[Any]) -> list[Any]:
-    solution: list[Any] = []
+def forward_substitution(lower: Matrix, right: Sequence[Number]) -> list[Number]:
+    solution: list[Number] = []
     for row, rest in zip(lower, right):
         for entry, known in zip(row, solution):
             rest = rest - entry * known

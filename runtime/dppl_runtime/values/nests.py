@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from types import GenericAlias
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeAlias, TypeVar
 
 from dppl_runtime.errors import DpplError
+from dppl_runtime.protocols import Routine, Value
 
-Key = tuple[Any, Any]  # a class, and what tells values of that class apart (a length, labels)
+Form: TypeAlias = Any  # what tells values of one class apart (a length, labels); hashable
+Key = tuple[Any, Form]  # a class, and a form of it
+Outline: TypeAlias = "tuple[Key, tuple[Outline, ...]] | None"  # a nest without its leaves
 Held = TypeVar("Held")  # by an `Option`
 
 
@@ -18,12 +21,12 @@ class Composite:
 
     __slots__ = ()
 
-    def _parts(self) -> tuple[Any, Sequence[Any]]:
+    def _parts(self) -> tuple[Form, Sequence[Value]]:
         """What distinguishes its form, and the values inside it."""
         raise NotImplementedError
 
     @classmethod
-    def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
+    def _from_parts(cls, form: Form, parts: list[Value]) -> Value:
         raise NotImplementedError
 
 
@@ -32,25 +35,25 @@ class Undecided:
 
     __slots__ = ()
 
-    def decided(self) -> Any:
+    def decided(self) -> Value:
         raise NotImplementedError
 
 
-def decided(value: Any) -> Any:
+def decided(value: Value) -> Value:
     return value.decided() if isinstance(value, Undecided) else value
 
 
 class Record(Composite):
     """A record. Its fields are attributes; `r["any label"]` and `vars(r)` work too."""
 
-    def __init__(self, /, **fields: Any) -> None:
+    def __init__(self, /, **fields: Value) -> None:
         self.__dict__.update(fields)
 
     if TYPE_CHECKING:
 
-        def __getattr__(self, label: str) -> Any: ...
+        def __getattr__(self, label: str) -> Value: ...
 
-    def __getitem__(self, label: str | int) -> Any:
+    def __getitem__(self, label: str | int) -> Value:
         return self.__dict__[str(label)]
 
     def __eq__(self, other: object) -> bool:
@@ -60,14 +63,14 @@ class Record(Composite):
         return f"Record({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
 
 
-def updated(record: Any, /, **fields: Any) -> Any:
+def updated(record: Value, /, **fields: Value) -> Value:
     if type(record) is tuple:
         return tuple([fields.get(str(index), part) for index, part in enumerate(record)])
     return Record(**{**vars(record), **fields})
 
 
 class _VariantType(type):
-    def __instancecheck__(cls, value: Any) -> bool:
+    def __instancecheck__(cls, value: Value) -> bool:
         kind = type(decided(value))
         if issubclass(kind, LoadedVariant):  # a file knows a constructor only by its name
             return cls._covers(kind.__name__)
@@ -85,14 +88,14 @@ class Variant(Composite, metaclass=_VariantType):
     __slots__ = ("value",)
     __match_args__ = ("value",)
 
-    def __init__(self, value: Any = ()) -> None:
+    def __init__(self, value: Value = ()) -> None:
         self.value = value
 
-    def _parts(self) -> tuple[Any, Sequence[Any]]:
+    def _parts(self) -> tuple[Form, Sequence[Value]]:
         return None, (self.value,)
 
     @classmethod
-    def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
+    def _from_parts(cls, form: Form, parts: list[Value]) -> Value:
         return cls(parts[0])
 
     def __eq__(self, other: object) -> bool:
@@ -128,16 +131,16 @@ class Suffix(Sequence):
 
     __slots__ = ("items", "start")
 
-    def __init__(self, items: Sequence[Any], start: int) -> None:
+    def __init__(self, items: Sequence[Value], start: int) -> None:
         self.items, self.start = items, start
 
     def __len__(self) -> int:
         return len(self.items) - self.start
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Value]:
         return islice(self.items, self.start, None)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Any) -> Value:
         if isinstance(index, slice):
             return self.items[self.start :][index]
         return self.items[index if index < 0 else self.start + index]
@@ -147,7 +150,7 @@ class Suffix(Sequence):
 SEQUENCES: set[type] = {list, Suffix}
 
 
-def parts(value: Any) -> tuple[Key, Sequence[Any]] | None:
+def parts(value: Value) -> tuple[Key, Sequence[Value]] | None:
     """The value's form and the values in it; None for a number, a string or a function."""
     kind = type(value)
     if kind is tuple:
@@ -167,7 +170,7 @@ def parts(value: Any) -> tuple[Key, Sequence[Any]] | None:
     return None
 
 
-def assemble(key: Key, inside: list[Any]) -> Any:
+def assemble(key: Key, inside: list[Value]) -> Value:
     kind, form = key
     if kind is tuple or kind is list:
         return kind(inside)
@@ -176,13 +179,13 @@ def assemble(key: Key, inside: list[Any]) -> Any:
     return kind._from_parts(form, inside)
 
 
-def flatten(value: Any) -> tuple[list[Any], Any]:
+def flatten(value: Value) -> tuple[list[Value], Outline]:
     """The leaves of a nest, and its outline, which is hashable and which `unflatten` takes."""
-    leaves: list[Any] = []
+    leaves: list[Value] = []
     return leaves, _outline(value, leaves)
 
 
-def _outline(value: Any, leaves: list[Any]) -> Any:
+def _outline(value: Value, leaves: list[Value]) -> Outline:
     # Not a closure: one that calls itself is a cycle, and would keep whole batches in memory.
     if (found := parts(value)) is None:
         leaves.append(value)
@@ -190,27 +193,27 @@ def _outline(value: Any, leaves: list[Any]) -> Any:
     return found[0], tuple([_outline(part, leaves) for part in found[1]])
 
 
-def unflatten(outline: Any, leaves: Any) -> Any:
+def unflatten(outline: Outline, leaves: Iterable[Value]) -> Value:
     remaining = iter(leaves)
     if outline is None:
         return next(remaining)
     return assemble(outline[0], [unflatten(part, remaining) for part in outline[1]])
 
 
-def map_numbers(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+def map_numbers(function: Routine, first: Value, *others: Value) -> Value:
     leaves, outline = flatten(first)
     columns = [leaves_like(outline, other, "two values") for other in others]
     return unflatten(outline, map(function, leaves, *columns))
 
 
-def leaves_like(outline: Any, value: Any, what: str) -> list[Any]:
+def leaves_like(outline: Outline, value: Value, what: str) -> list[Value]:
     leaves, found = flatten(value)
     if found != outline:
         raise DpplError(f"{what} differ in shape: {sketch(outline)} and {sketch(found)}")
     return leaves
 
 
-def sketch(outline: Any) -> str:
+def sketch(outline: Outline) -> str:
     if outline is None:
         return "a number"
     (kind, form), inside = outline

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import torch
 from torch import Tensor
@@ -19,14 +19,17 @@ from torch import Tensor
 from dppl_runtime.values import overflow, special
 from dppl_runtime.values.tensors import as_float, as_tensors, plain, settled
 
+if TYPE_CHECKING:
+    from dppl_runtime.values.kinds import Number, SomeNumber, Truth
+
 PLAIN = frozenset({float, int, bool})
 
 
 @dataclass(frozen=True, slots=True)
 class Op:
     name: str
-    scalar: Callable[..., Any]
-    tensor: Callable[..., Any]
+    scalar: Callable[..., SomeNumber]
+    tensor: Callable[..., SomeNumber]
 
     def __post_init__(self) -> None:
         BY_NAME.setdefault(self.name, self)
@@ -35,7 +38,7 @@ class Op:
 BY_NAME: dict[str, Op] = {}  # a graph knows its operations by name
 
 
-def apply(op: Op, arguments: tuple[Any, ...]) -> Any:
+def apply(op: Op, arguments: tuple[object, ...]) -> SomeNumber:
     owner, has_tensor = None, False
     for argument in arguments:
         if type(argument) in PLAIN:
@@ -50,8 +53,10 @@ def apply(op: Op, arguments: tuple[Any, ...]) -> Any:
     return op.tensor(*arguments) if has_tensor else op.scalar(*arguments)
 
 
-def _infix(function: Callable[..., Any], name: str, scalar: Any = None) -> Op:
-    def tensor(a: Any, b: Any) -> Any:
+def _infix(
+    function: Callable[..., SomeNumber], name: str, scalar: Callable[..., Number] | None = None
+) -> Op:
+    def tensor(a: SomeNumber, b: SomeNumber) -> Tensor:
         if type(b) is float and not a.is_floating_point():
             a = as_float(a)  # torch would promote to float32
         elif type(a) is float and not b.is_floating_point():
@@ -61,11 +66,11 @@ def _infix(function: Callable[..., Any], name: str, scalar: Any = None) -> Op:
     return Op(name, scalar or function, tensor)
 
 
-def _forward(op: Op) -> Callable[[Any, Any], Any]:
+def _forward(op: Op) -> Callable[[Lifted, SomeNumber], Lifted]:
     return lambda self, other: apply(op, (self, other))
 
 
-def _reflected(op: Op) -> Callable[[Any, Any], Any]:
+def _reflected(op: Op) -> Callable[[Lifted, SomeNumber], Lifted]:
     return lambda self, other: apply(op, (other, self))
 
 
@@ -88,7 +93,7 @@ class Lifted:
         """Whether the audit follows what is computed from it."""
         return False
 
-    def apply(self, op: Op, arguments: tuple[Any, ...]) -> Any:
+    def apply(self, op: Op, arguments: tuple[SomeNumber, ...]) -> SomeNumber:
         raise NotImplementedError
 
     def has_no_zero(self) -> bool:
@@ -103,17 +108,32 @@ class Lifted:
     __or__, __ror__ = _forward(_OR), _reflected(_OR)
     __lt__, __le__ = _forward(_infix(operator.lt, "lt")), _forward(_infix(operator.le, "le"))
     __gt__, __ge__ = _reflected(_infix(operator.lt, "lt")), _reflected(_infix(operator.le, "le"))
+    __eq__: Callable[[Lifted, object], Any]  # a `Lifted`, where `object` promises a `bool`
+    __ne__: Callable[[Lifted, object], Any]
     __eq__, __ne__ = _forward(_infix(operator.eq, "eq")), _forward(_infix(operator.ne, "ne"))
     __hash__ = object.__hash__
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Lifted:
         return apply(_NEG, (self,))
 
 
-def _unary(name: str, scalar: Callable[[Any], Any], tensor: Any) -> Callable[[Any], Any]:
+class _Unary(Protocol):
+    """A function whose result is of the same kind as its argument."""
+
+    @overload
+    def __call__(self, x: float, /) -> float: ...
+    @overload
+    def __call__(self, x: Tensor, /) -> Tensor: ...
+    @overload
+    def __call__(self, x: Number, /) -> Number: ...
+
+
+def _unary(
+    name: str, scalar: Callable[[float], float], tensor: Callable[[Tensor], Tensor]
+) -> _Unary:
     op = Op(name, scalar, lambda x: tensor(as_float(x)))
 
-    def function(x: Any) -> Any:
+    def function(x: Number) -> SomeNumber:
         return scalar(x) if type(x) is float else apply(op, (x,))
 
     return function
@@ -159,34 +179,35 @@ _NOT = Op("not", operator.not_, torch.logical_not)
 _TO_INT = Op("copy", int, lambda x: settled(x.detach().to(torch.int64)))
 
 
-def div(a: Any, b: Any) -> Any:
+def div(a: Number, b: Number) -> Number:
     return a / b if type(b) is float and b else apply(_DIV, (a, b))
 
 
-def power(x: Any, y: Any) -> Any:
+def power(x: Number, y: Number) -> Number:
     return apply(_POW, (x, y))
 
 
-def kink(a: Any, b: Any) -> Any:
+def kink(a: Number, b: Number) -> Truth:
     """`a < b`, where it chooses between two pieces that meet. Solvers stop where it flips."""
     return apply(_KINK, (a, b))
 
 
-def negation(condition: Any) -> Any:
+def negation(condition: Truth) -> Truth:
     return apply(_NOT, (condition,))
 
 
-def to_int(whole: Any) -> Any:
+def to_int(whole: Number) -> SomeNumber:
     return apply(_TO_INT, (whole,))
 
 
-def _select_tensors(condition: Any, a: Any, b: Any) -> Any:
+def _select_tensors(condition: bool | Tensor, a: float | Tensor, b: float | Tensor) -> Number:
     if type(condition) is bool:
         return a if condition else b
-    return torch.where(condition, *as_tensors((a, b)))
+    then, otherwise = as_tensors((a, b))
+    return torch.where(condition, then, otherwise)
 
 
-def _pick_tensors(index: Any, *values: Any) -> Any:
+def _pick_tensors(index: SomeNumber, *values: float | Tensor) -> Number:
     if not isinstance(index, Tensor):
         return values[index]
     if all(type(value) is float for value in values):
@@ -199,29 +220,33 @@ _SELECT = Op("select", lambda condition, a, b: a if condition else b, _select_te
 _PICK = Op("pick", lambda index, *values: values[index], _pick_tensors)
 
 
-def select(condition: Any, a: Any, b: Any) -> Any:
+@overload
+def select(condition: Truth, a: Truth, b: Truth) -> Truth: ...  # type: ignore[overload-overlap]
+@overload
+def select(condition: Truth, a: Number, b: Number) -> Number: ...
+def select(condition: Truth, a: Number, b: Number) -> Number:
     if type(condition) is bool:
         return a if condition else b
     return apply(_SELECT, (condition, a, b))
 
 
-def pick(index: Any, values: Any) -> Any:
+def pick(index: Number, values: Iterable[Number]) -> Number:
     """`values[index]`, for an index that is in range."""
     return apply(_PICK, (index, *values))
 
 
-def holds(condition: Any) -> bool:
+def holds(condition: Truth) -> bool:
     """For checks that raise: a tensor must hold everywhere; a batch splits off where it fails."""
     return bool(plain(condition).all()) if isinstance(condition, Tensor) else bool(condition)
 
 
-def anywhere(condition: Any) -> bool:
+def anywhere(condition: Truth) -> bool:
     return bool(plain(condition).any() if isinstance(condition, Tensor) else condition)
 
 
-def is_finite(x: Any) -> Any:
+def is_finite(x: Number) -> Truth:
     return (x > -math.inf) & (x < math.inf)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     return type(value) in PLAIN or isinstance(value, (Lifted, Tensor))

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from dppl_runtime.context import context
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, Truth
 
 Round = Callable[[list[Any]], tuple[Any, list[Any]]]  # whether another follows, and its numbers
 
 
-def repeat(one_round: Round, numbers: Sequence[Any]) -> list[Any]:
+def repeat(one_round: Round, numbers: Sequence[Number]) -> list[Number]:
     """Run at least one round. An entry of a batch that is done keeps its numbers."""
     if context.trace:
         return context.trace.loop(one_round, numbers)
@@ -26,6 +27,6 @@ def repeat(one_round: Round, numbers: Sequence[Any]) -> list[Any]:
 _ANY = ops.Op("anywhere", bool, lambda flags: ops.anywhere(Tensor.detach(flags)))
 
 
-def _anywhere(condition: Any) -> bool:
+def _anywhere(condition: Truth) -> bool:
     """Without making the particles of a batch part ways."""
     return ops.apply(_ANY, (condition,))

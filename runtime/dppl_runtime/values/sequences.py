@@ -14,6 +14,7 @@ from dppl_runtime.values import ops
 from dppl_runtime.values.absent import Absent
 from dppl_runtime.values.axes import tensor_on
 from dppl_runtime.values.columns import Rows, as_rows, is_ragged, pairs
+from dppl_runtime.values.kinds import SomeNumber, Value
 from dppl_runtime.values.nests import Suffix, Undecided, assemble, decided, parts
 from dppl_runtime.values.tensors import plain
 
@@ -22,7 +23,7 @@ _WORTH_A_VIEW = 32
 _MOST_GATHERED = 64  # entries that differ by particle; a longer table is indexed part by part
 
 
-def _check_index(sequence: Sequence[Any], index: Any, spare: int = 0) -> None:
+def _check_index(sequence: Sequence[Value], index: SomeNumber, spare: int = 0) -> None:
     if not ops.holds((index >= 0) & (index < len(sequence) + spare)):
         if context.trace:  # no number is known yet; the reference engine will report it
             raise DpplError("an index is out of range")
@@ -33,7 +34,7 @@ def _check_index(sequence: Sequence[Any], index: Any, spare: int = 0) -> None:
         raise DpplError(f"index {shown} is out of range for a sequence of length {size}{advice}")
 
 
-def get(sequence: Sequence[Any], index: Any) -> Any:
+def get(sequence: Sequence[Value], index: SomeNumber) -> Value:
     if type(sequence) is list and type(index) is int and 0 <= index < len(sequence):
         return sequence[index]
     if type(sequence) is Absent:
@@ -51,7 +52,7 @@ def get(sequence: Sequence[Any], index: Any) -> Any:
         return sequence[operator.index(index)]
 
 
-def _gathered(index: Any, values: list[Any]) -> Any:
+def _gathered(index: SomeNumber, values: list[Value]) -> Value:
     """`values[index]` for an index that differs by particle, if the values have one form."""
     if all(type(value) in ops.PLAIN for value in values):
         return ops.pick(index, values)
@@ -68,7 +69,7 @@ def _gathered(index: Any, values: list[Any]) -> Any:
     return assemble(found[0][0], [_gathered(index, list(column)) for column in columns])  # type: ignore[index]
 
 
-def replaced(sequence: Sequence[Any], index: Any, value: Any) -> list[Any]:
+def replaced(sequence: Sequence[Value], index: SomeNumber, value: Value) -> list[Value]:
     _check_index(sequence, index)
     items = list(sequence)
     if type(index) is not int and all(map(ops.is_number, [*items, value])):
@@ -77,7 +78,7 @@ def replaced(sequence: Sequence[Any], index: Any, value: Any) -> list[Any]:
     return items
 
 
-def head(sequence: Sequence[Any]) -> Any:
+def head(sequence: Sequence[Value]) -> Value:
     if type(sequence) is not list and isinstance(sequence, Rows) and sequence.has_ragged(0):
         return get(sequence, 0)
     if not len(sequence):
@@ -85,7 +86,7 @@ def head(sequence: Sequence[Any]) -> Any:
     return sequence[0]
 
 
-def tail(sequence: Sequence[Any], count: int = 1) -> Any:
+def tail(sequence: Sequence[Value], count: int = 1) -> Value:
     sequence = decided(sequence)
     if len(sequence) < count:
         raise DpplError("`tail` of an empty sequence")
@@ -96,19 +97,19 @@ def tail(sequence: Sequence[Any], count: int = 1) -> Any:
     return Suffix(sequence, count)
 
 
-def split_at(sequence: Sequence[Any], index: Any) -> tuple[Any, Any]:
+def split_at(sequence: Sequence[Value], index: SomeNumber) -> tuple[Value, Value]:
     _check_index(sequence, index, spare=1)
     index = operator.index(index)
     return sequence[:index], sequence[index:]
 
 
-def subsequence(sequence: Sequence[Any], start: Any, count: Any) -> Any:
+def subsequence(sequence: Sequence[Value], start: SomeNumber, count: Value) -> Value:
     _check_index(sequence, start, spare=1)
     start = operator.index(start)
     return sequence[start : start + max(0, operator.index(count))]
 
 
-def indices(count: Any) -> range:
+def indices(count: Value) -> range:
     """`range(count)`, for the length of a new sequence."""
     count = operator.index(count)
     if not 0 <= count <= limits.SEQUENCE_LENGTH:
@@ -117,15 +118,15 @@ def indices(count: Any) -> range:
     return range(count)
 
 
-def create(count: Any, function: _Function) -> list[Any]:
+def create(count: Value, function: _Function) -> list[Value]:
     return [function(index) for index in indices(count)]
 
 
-def mapped(function: _Function, sequence: Sequence[Any]) -> list[Any]:
+def mapped(function: _Function, sequence: Sequence[Value]) -> list[Value]:
     return [function(item) for item in sequence]
 
 
-def map_columns(function: _Function, sequence: Sequence[Any]) -> Any:
+def map_columns(function: _Function, sequence: Sequence[Value]) -> Value:
     """`map` of a function that cannot fail, which keeps a plate's unequal sequences together."""
     if not (isinstance(sequence, Rows) and sequence.has_ragged(0)) or context.scopes:
         return mapped(function, sequence)
@@ -133,33 +134,33 @@ def map_columns(function: _Function, sequence: Sequence[Any]) -> Any:
     return Rows(results.column, sequence.size, sequence.lengths)
 
 
-def mapi(function: _Function, sequence: Sequence[Any]) -> list[Any]:
+def mapi(function: _Function, sequence: Sequence[Value]) -> list[Value]:
     return [function(index, item) for index, item in enumerate(sequence)]
 
 
-def each(function: _Function, sequence: Sequence[Any]) -> None:
+def each(function: _Function, sequence: Sequence[Value]) -> None:
     for item in sequence:
         function(item)
 
 
-def iteri(function: _Function, sequence: Sequence[Any]) -> None:
+def iteri(function: _Function, sequence: Sequence[Value]) -> None:
     for index, item in enumerate(sequence):
         function(index, item)
 
 
-def foldl(function: _Function, result: Any, sequence: Sequence[Any]) -> Any:
+def foldl(function: _Function, result: Value, sequence: Sequence[Value]) -> Value:
     for item in sequence:
         result = function(result, item)
     return result
 
 
-def foldr(function: _Function, result: Any, sequence: Sequence[Any]) -> Any:
+def foldr(function: _Function, result: Value, sequence: Sequence[Value]) -> Value:
     for item in reversed(sequence):
         result = function(item, result)
     return result
 
 
-def zipped(left: Sequence[Any], right: Sequence[Any]) -> Any:
+def zipped(left: Sequence[Value], right: Sequence[Value]) -> Value:
     if type(left) is Absent or type(right) is Absent:
         return pairs(left, right)
     lengths = [s.lengths if is_ragged(s) else len(s) for s in (left, right)]  # type: ignore[attr-defined]
@@ -174,8 +175,8 @@ def zipped(left: Sequence[Any], right: Sequence[Any]) -> Any:
 
 
 def zip_with(
-    function: _Function, left: Sequence[Any], right: Sequence[Any], warns: bool = False
-) -> list[Any]:
+    function: _Function, left: Sequence[Value], right: Sequence[Value], warns: bool = False
+) -> list[Value]:
     return [function(a, b) for a, b in (zipped if warns else zip)(left, right)]
 
 

@@ -3,13 +3,13 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, SomeNumber
 from dppl_runtime.values.tensors import plain
 
 
@@ -32,11 +32,11 @@ class Table:
     def on(self, device: torch.device) -> Tensor:
         return torch.from_numpy(self.array).to(device)
 
-    def load(self, index: Any) -> Any:
+    def load(self, index: Number) -> SomeNumber:
         """The entry at an index, or the nearest one that there is."""
         return ops.apply(_LOAD, (self, len(self), index))
 
-    def search(self, x: Any) -> Any:
+    def search(self, x: Number) -> Number:
         """The index of the last of the rising entries that is not above `x`, or -1."""
         return ops.apply(_SEARCH, (self, len(self), x))
 

@@ -3,46 +3,46 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from torch import Tensor
 
 from dppl_runtime.errors import DpplError
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import Record, Variant, decided, parts
 from dppl_runtime.values.tensors import plain
 
 _ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "\n": "\\n", "\t": "\\t", "\r": "\\r"})
 
 
-def text(characters: Sequence[Any]) -> str:
+def text(characters: Sequence[Value]) -> str:
     if type(characters) is str:
         return characters
     return "".join([decided(character) for character in characters])
 
 
-def join(*texts: Sequence[Any]) -> str:
+def join(*texts: Sequence[Value]) -> str:
     return "".join([text(part) for part in texts])
 
 
-def float_to_string(x: Any) -> str:
+def float_to_string(x: Value) -> str:
     """As Miking prints a float: twelve digits, and a point after a whole number."""
     digits = f"{float(plain(x) if isinstance(x, Tensor) else x):.12g}"
     return f"{digits}." if digits.lstrip("-").isdigit() else digits
 
 
-def int_to_string(n: Any) -> str:
+def int_to_string(n: Value) -> str:
     return str(operator.index(n))
 
 
-def error(message: Sequence[Any]) -> Any:
+def error(message: Sequence[Value]) -> Value:
     raise DpplError(text(message))
 
 
-def never() -> Any:
+def never() -> Value:
     raise DpplError("reached `never`")
 
 
-def no_match() -> Any:
+def no_match() -> Value:
     raise DpplError("the value does not match the pattern")
 
 
@@ -50,7 +50,7 @@ def _exact(x: float) -> str:
     return repr(x) if math.isfinite(x) else str(x)
 
 
-def show(value: Any, show_float: Callable[[float], str] = _exact) -> str:
+def show(value: Value, show_float: Callable[[float], str] = _exact) -> str:
     value = decided(value)
     if isinstance(value, Tensor):
         value = plain(value).tolist()
