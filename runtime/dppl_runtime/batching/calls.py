@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from dppl_runtime.values.nests import Composite
+from dppl_runtime.values.kinds import Value
+from dppl_runtime.values.nests import Composite, Form
 
 Function = Callable[..., Any]
 
@@ -19,7 +20,7 @@ class _Callers(dict):
 CALLERS = _Callers()
 
 
-def call(function: Function, arguments: Sequence[Any]) -> Any:
+def call(function: Function, arguments: Sequence[Value]) -> Value:
     return CALLERS[len(arguments)](function, arguments)
 
 
@@ -28,18 +29,18 @@ class TailCall(Composite):
 
     __slots__ = ("arguments", "function")
 
-    def __init__(self, function: Function, arguments: Sequence[Any]) -> None:
+    def __init__(self, function: Function, arguments: Sequence[Value]) -> None:
         self.function, self.arguments = function, arguments
 
-    def _parts(self) -> tuple[Any, Sequence[Any]]:
+    def _parts(self) -> tuple[Form, Sequence[Value]]:
         return self.function, self.arguments
 
     @classmethod
-    def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
+    def _from_parts(cls, form: Form, parts: list[Value]) -> Value:
         return cls(form, parts)
 
 
-def finished(result: Any) -> Any:
+def finished(result: Value) -> Value:
     while type(result) is TailCall:
         result = CALLERS[len(result.arguments)](result.function, result.arguments)
     return result

@@ -12,18 +12,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.ops import Op
 
 
 class Doubt(NamedTuple):
     """What a batch holds in place of its data."""
 
-    value: Any  # a batch without doubt
+    value: Value  # a batch without doubt
     lanes: Any  # a batch of truth values: where the value depends on an undefined operation
     on_use: Callable[[], None]
 
 
-def spread(op: Op, first: Any, masks: Sequence[np.ndarray | None]) -> np.ndarray:
+def spread(op: Op, first: Value, masks: Sequence[np.ndarray | None]) -> np.ndarray:
     """A result's lanes in doubt, from those of the arguments and the first one's values."""
     if op.name == "select":
         condition, then, otherwise = masks

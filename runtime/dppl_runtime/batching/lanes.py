@@ -14,7 +14,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import repeat
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ from dppl_runtime.batching.merging import numbers_by_lane
 from dppl_runtime.batching.parts import Part, Trail, merge
 from dppl_runtime.batching.tapes import Ended, Progress, Recorded, Scope, Suspension, Waiting
 from dppl_runtime.context import context
-from dppl_runtime.values.kinds import LaneWeights
+from dppl_runtime.values.kinds import LaneWeights, Value
 
 _FEW = 6  # lanes that are quicker alone
 # In a recursion a batch soon falls apart, so more lanes are quicker alone. They have to be a small
@@ -82,7 +81,7 @@ class Lanes:
 
     # Effects
 
-    def once(self, effect: Function, *arguments: Any) -> Any:
+    def once(self, effect: Function, *arguments: Value) -> Value:
         """Perform an effect, unless these lanes already have."""
         scope = self._scope
         if scope.position < len(scope.tape):
@@ -99,7 +98,7 @@ class Lanes:
         if not self.is_solo:
             self._scope.tape.clear()
 
-    def _replayed(self) -> Any:
+    def _replayed(self) -> Value:
         scope = self._scope
         entry = scope.tape[scope.position]
         scope.position += 1
@@ -120,18 +119,18 @@ class Lanes:
         part = self.part
         self.part = Part(self.frame, part.weight, part.store, trail)
 
-    def write(self, key: object, value: Any) -> None:
+    def write(self, key: object, value: Value) -> None:
         self.part = replace(self.part, store={**self.part.store, key: value})
 
     # Calls
 
-    def run(self, function: Callable[[], Any], resuming: Suspension = ()) -> Any:
+    def run(self, function: Callable[[], Value], resuming: Suspension = ()) -> Value:
         """Run from the start, for the current lanes; with `resuming`, replay up to a suspension."""
         self._scope, self._resuming, self.elsewhere = Scope(None), resuming, 0
         context.scopes = self
         return self.scope(function, ())
 
-    def scope(self, function: Function, arguments: tuple[Any, ...]) -> Any:
+    def scope(self, function: Function, arguments: tuple[Value, ...]) -> Value:
         """Call a function for the current lanes. Those that live are together again afterwards."""
         outer = self._scope
         if outer.position < len(outer.tape):
@@ -178,7 +177,7 @@ class Lanes:
             self.on_return()
         return result
 
-    def in_place(self, function: Function, arguments: tuple[Any, ...]) -> Any:
+    def in_place(self, function: Function, arguments: tuple[Value, ...]) -> Value:
         """Call a pure function for all current lanes, and leave nothing on the tape."""
         if self.is_solo:
             return call(function, arguments)
@@ -191,7 +190,7 @@ class Lanes:
             self.rigid -= 1
             self._scope, self._is_alone_after_replay, self.budget = outer, is_alone, budget
 
-    def _end(self, result: Any) -> None:
+    def _end(self, result: Value) -> None:
         scope = self._scope
         (scope.jumped if type(result) is TailCall else scope.returned).append((self.part, result))
         self.elsewhere += self.frame.width

@@ -15,7 +15,8 @@ from dppl_runtime.batching.batch import Batch, wrap
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.context import context
 from dppl_runtime.errors import Unbatchable
-from dppl_runtime.values.nests import Undecided, assemble, parts
+from dppl_runtime.values.kinds import SomeNumber, Value
+from dppl_runtime.values.nests import Form, Undecided, assemble, parts
 from dppl_runtime.values.ops import PLAIN, is_number
 from dppl_runtime.values.tensors import as_tensors, carries_derivative, plain
 
@@ -39,15 +40,15 @@ class Objects(Undecided):
         self._seen: Frame | None = None
         self._view: Any = None
 
-    def within(self, frame: Frame) -> list[Any]:
+    def within(self, frame: Frame) -> list[Value]:
         return self._items[frame.index_in(self._home)].tolist()
 
-    def columns(self) -> Any:
+    def columns(self) -> Value:
         """The current lanes' values, merged as far as their forms allow."""
         frame = self._home.lanes.frame
         return from_items(self.within(frame), frame)
 
-    def decided(self) -> Any:
+    def decided(self) -> Value:
         lanes = self._home.lanes
         if lanes.frame is not self._seen:
             numbers: dict[Any, int] = {}
@@ -61,31 +62,31 @@ class Objects(Undecided):
     def __len__(self) -> int:
         return len(self.decided())
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Value]:
         return iter(self.decided())
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: SomeNumber) -> Value:
         return self.decided()[index]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Value) -> Value:
         return self.decided()(*arguments)
 
     def __eq__(self, other: object) -> bool:
         return self.decided() == other
 
     @property
-    def value(self) -> Any:
+    def value(self) -> Value:
         return self.decided().value
 
 
-def _form(value: Any) -> Any:
+def _form(value: Value) -> Form:
     if is_number(value):
         return "number"
     found = parts(value)
     return found[0] if found else value if type(value) is str else id(value)
 
 
-def from_items(items: list[Any], frame: Frame) -> Any:
+def from_items(items: list[Value], frame: Frame) -> Value:
     """One value for the frame, from a plain value for each of its lanes."""
     return Merger([], frame, None).merged(items)
 
@@ -96,7 +97,7 @@ class Merger:
     def __init__(self, frames: list[Frame], target: Frame, order: np.ndarray | None) -> None:
         self.frames, self.target, self.order = frames, target, order  # no frames: one lane each
 
-    def merged(self, values: list[Any]) -> Any:
+    def merged(self, values: list[Value]) -> Value:
         first = values[0]
         for value in values:
             if value is not first:
@@ -114,13 +115,13 @@ class Merger:
                 return first
         return self.objects(values)
 
-    def objects(self, values: list[Any]) -> Objects:
+    def objects(self, values: list[Value]) -> Objects:
         if self.frames:
             values = [item for v, f in zip(values, self.frames) for item in per_lane(v, f)]
         items = np.fromiter(values, object, len(values))
         return Objects(items if self.order is None else items[self.order], self.target)
 
-    def _numbers(self, values: list[Any]) -> Any:
+    def _numbers(self, values: list[Value]) -> Value:
         if Batch in set(map(type, values)):
             frames = self.frames or repeat(None)
             values = [_held(v, f) if type(v) is Batch else v for v, f in zip(values, frames)]
@@ -137,13 +138,13 @@ class Merger:
         kind = kinds.pop() if len(kinds) == 1 else np.result_type(*kinds)
         return wrap(self.side_by_side(values, kind), self.target)
 
-    def _tensors(self, values: list[Any]) -> Any:
+    def _tensors(self, values: list[Value]) -> Value:
         widths = [frame.width for frame in self.frames] or [1] * len(values)
         tensors = as_tensors([torch.from_numpy(v) if type(v) is np.ndarray else v for v in values])
         data = torch.cat([tensor.expand(width) for tensor, width in zip(tensors, widths)])
         return wrap(data if self.order is None else data[torch.from_numpy(self.order)], self.target)
 
-    def side_by_side(self, values: list[Any], kind: Any) -> np.ndarray:
+    def side_by_side(self, values: list[Value], kind: Any) -> np.ndarray:
         """An array for the target, from an array or one number for each frame."""
         if len(values) == self.target.width and np.ndarray not in set(map(type, values)):
             array = np.array(values, kind)
@@ -155,25 +156,25 @@ class Merger:
         return array if self.order is None else array[self.order]
 
 
-def _held(batch: Batch, frame: Frame | None) -> Any:
+def _held(batch: Batch, frame: Frame | None) -> Value:
     return batch.held(frame if frame and _is_own(batch, frame) else batch._home.lanes.frame)
 
 
-def kind_of(number: Any, frame: Frame) -> str:
+def kind_of(number: Value, frame: Frame) -> str:
     """NumPy's letter for floats, integers or truth values."""
     return plain(_held(number, frame) if type(number) is Batch else number).dtype.kind
 
 
-def _is_own(value: Any, frame: Frame) -> bool:
+def _is_own(value: Value, frame: Frame) -> bool:
     return type(value) in (Batch, Objects) and value._home.lanes is frame.lanes
 
 
-def per_lane(value: Any, frame: Frame) -> list[Any]:
+def per_lane(value: Value, frame: Frame) -> list[Value]:
     """The value as each lane sees it, with nothing batched left inside."""
     return _Spreader(frame).spread(value) or [value] * frame.width
 
 
-def numbers_by_lane(value: Any, frame: Frame) -> list[Any]:
+def numbers_by_lane(value: Value, frame: Frame) -> list[Value]:
     """A cheap `per_lane`, which leaves batches inside other values to catch up when used."""
     if type(value) is Batch and _is_own(value, frame):
         return _listed(value.held(frame))
@@ -185,7 +186,7 @@ class _Spreader:
         self.frame = frame
         self._copies: dict[int, list[Any] | None] = {}
 
-    def spread(self, value: Any) -> list[Any] | None:
+    def spread(self, value: Value) -> list[Value] | None:
         """None where all lanes see the same plain value."""
         kind, width = type(value), self.frame.width
         if kind in PLAIN or kind is str:
@@ -204,7 +205,7 @@ class _Spreader:
         filled = [column or [part] * width for column, part in zip(columns, found[1])]
         return [assemble(found[0], list(row)) for row in zip(*filled)]
 
-    def _function(self, function: FunctionType) -> list[Any] | None:
+    def _function(self, function: FunctionType) -> list[Value] | None:
         """Copies of a closure, each with one lane's values in its cells."""
         if id(function) in self._copies:
             return self._copies[id(function)]
@@ -231,7 +232,7 @@ class _Spreader:
         return copies
 
 
-def _listed(values: Any) -> list[Any]:
+def _listed(values: Value) -> list[Value]:
     if type(values) is np.ndarray:
         return values.tolist()
     if isinstance(values, Tensor) and values.dim():
@@ -240,7 +241,7 @@ def _listed(values: Any) -> list[Any]:
     return values if type(values) is list else [values]
 
 
-def holds_lanes(value: Any) -> bool:
+def holds_lanes(value: Value) -> bool:
     pending, seen = [value], set()
     while pending:
         value = pending.pop()

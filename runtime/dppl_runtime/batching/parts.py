@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from dppl_runtime.batching.frames import Frame, joined
 from dppl_runtime.batching.merging import Merger
-from dppl_runtime.values.kinds import LaneWeights
+from dppl_runtime.values.kinds import LaneWeights, Value
 
 # Where lanes are in a record of draws: one number for all, or one each. A range costs no memory.
 Trail: TypeAlias = int | range | np.ndarray
@@ -23,7 +23,7 @@ class Part:
 
     frame: Frame
     weight: LaneWeights = 0.0
-    store: dict[object, Any] = field(default_factory=dict)  # references; never changed in place
+    store: dict[object, Value] = field(default_factory=dict)  # references; never changed in place
     trail: Trail = NO_DRAW
 
     def picked(self, index: np.ndarray) -> Part:
@@ -41,7 +41,7 @@ class Part:
         return zip(_listed(self.weight, self.frame.width), _listed(self.trail, self.frame.width))
 
 
-def _listed(values: Any, width: int) -> Sequence[Any]:
+def _listed(values: Value, width: int) -> Sequence[Value]:
     if type(values) is np.ndarray:
         return values.tolist()
     return values if type(values) is range else [values] * width
@@ -57,7 +57,7 @@ def _unrolled(trail: Trail) -> int | np.ndarray:
     return np.arange(trail.start, trail.stop) if isinstance(trail, range) else trail
 
 
-def _picked(values: Any, index: np.ndarray) -> Any:
+def _picked(values: Value, index: np.ndarray) -> Value:
     if type(values) is not np.ndarray:
         return values
     return values[index].item() if len(index) == 1 else values[index]
@@ -82,7 +82,7 @@ def merge(parts: Sequence[Part]) -> tuple[Part, Merger]:
     return Part(merger.target, weight, store, trail), merger
 
 
-def _merged(values: list[Any], kind: type, merger: Merger) -> Any:
+def _merged(values: list[Value], kind: type, merger: Merger) -> Value:
     if set(map(type, values)) == {kind} and len(set(values)) == 1:
         return values[0]
     return merger.side_by_side(values, kind)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 from dppl_runtime.batching.calls import TailCall
 from dppl_runtime.batching.merging import Merger, Objects, kind_of
 from dppl_runtime.batching.parts import Part
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.ops import is_number
 
 
@@ -28,7 +29,7 @@ class Progress(NamedTuple):
     """How far a scope has come: its latest tail call, and that call's tape so far."""
 
     target: TailCall | Recorded | None  # unused in round 0, where the caller passes it again
-    tape: list[Any]  # which may have grown since
+    tape: list[Value]  # which may have grown since
     length: int
     round: int  # the number of tail calls
 
@@ -57,7 +58,7 @@ class Scope:
 
     def __init__(self, outer: Scope | None, target: Any = None) -> None:
         self.outer, self.target = outer, target
-        self.tape: list[Any] = []
+        self.tape: list[Value] = []
         self.position = self.round = 0
         self.waiting: list[Waiting] = []
         self.returned: list[Ended] = []
@@ -87,7 +88,7 @@ def merged_suspension(suspensions: Sequence[Suspension], merger: Merger) -> Susp
     return tuple(merged)
 
 
-def _entry(entries: Sequence[Any], merger: Merger) -> Any:
+def _entry(entries: Sequence[Value], merger: Merger) -> Value:
     if all(entry is entries[0] for entry in entries):
         return entries[0]
     if all(map(is_number, entries)) and len(set(map(kind_of, entries, merger.frames))) == 1:

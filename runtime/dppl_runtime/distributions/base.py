@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import torch
@@ -21,10 +21,13 @@ from dppl_runtime.values import ops
 from dppl_runtime.values.absent import Absent
 from dppl_runtime.values.axes import broadcast
 from dppl_runtime.values.incomplete import Tails
+from dppl_runtime.values.kinds import Draw, Number, SomeNumber, Truth, Value
 from dppl_runtime.values.logic import TraceableLogic
-from dppl_runtime.values.nests import Composite, flatten, map_numbers
+from dppl_runtime.values.nests import Composite, Form, flatten, map_numbers
 from dppl_runtime.values.tensors import as_float, plain
 from dppl_runtime.values.text import show
+
+Shape: TypeAlias = Size | list[int] | tuple[int, ...]  # as torch takes one
 
 _NO_SHAPE = Size()
 
@@ -57,21 +60,21 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
     _pyro: ClassVar[type | None] = None  # Pyro's class for the same distribution
     _refusal = ""  # why the site that holds this copy has no density
 
-    def __init__(self, *parameters: Any) -> None:
+    def __init__(self, *parameters: Value) -> None:
         self._parameters = parameters
 
     # The mathematics. The arguments after `x`, `rng` and `size` are the parameters.
 
     @staticmethod
-    def _valid(*parameters: Any) -> Any:
+    def _valid(*parameters: Value) -> Truth:
         return True
 
     @staticmethod
-    def _bounds(*parameters: Any) -> tuple[Any, Any]:
+    def _bounds(*parameters: Value) -> tuple[Number | None, Number | None]:
         """The ends of the support; None where it has no end."""
         return None, None
 
-    def _contains(self, x: Any) -> Any:
+    def _contains(self, x: Value) -> Truth:
         low, high = self._bounds(*self._parameters)
         return (x > -math.inf if low is None else x >= low) & (
             x < math.inf if high is None else x <= high
@@ -91,19 +94,19 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
         """Whether its density has no finite integral, so that `_draw` fails."""
         return False
 
-    def _log_total(self) -> Any:
+    def _log_total(self) -> SomeNumber:
         """The log of the integral of the density, if that is finite. `_draw` leaves it out."""
         return 0.0
 
     # For the runtime
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Truth:
         return self._valid(*self._parameters)
 
     def _complaint(self) -> str:
         return f"invalid parameter: `{type(self).__name__}` needs {self._rule}"
 
-    def _log_density(self, x: Any) -> Any:
+    def _log_density(self, x: Value) -> SomeNumber:
         """For valid parameters. It is exactly -inf outside the support, and NaN at NaN."""
         inside = self._contains(x)
         if inside is True:
@@ -113,18 +116,18 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
             return outside
         return ops.select(inside, self._density(x, *self._parameters), outside)
 
-    def _safe_density(self, x: Any, is_valid: Any = True) -> Any:
+    def _safe_density(self, x: Value, is_valid: Truth = True) -> Value:
         """`_log_density`, where the NaN slope of an entry outside the support reaches no other."""
         if not any(map(_is_open, flatten((x, self))[0])):
             return self._log_density(x)
         counts = is_valid & self._contains(x)
 
-        def cut_off(number: Any) -> Any:
+        def cut_off(number: SomeNumber) -> Number:
             return ops.select(counts, number, number.detach()) if _is_open(number) else number
 
         return map_numbers(cut_off, self)._log_density(map_numbers(cut_off, x))
 
-    def _log_tails(self, x: Any) -> Tails:
+    def _log_tails(self, x: Number) -> Tails:
         """For valid parameters, and any `x`."""
         if self._tails is None:
             raise DpplError(f"a `{type(self).__name__}` has no `logCdf` or `logSurvival`")
@@ -143,40 +146,40 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
         below, above = self._tails(ops.select(is_inside, x, harmless), *self._parameters)
         return ops.select(is_inside, below, outside[0]), ops.select(is_inside, above, outside[1])
 
-    def _splits(self, x: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    def _splits(self, x: Number, low: Number, high: Number) -> tuple[Truth, Number]:
         """Whether some probability may lie at or below `x`, and a point that splits the support."""
         has_low, has_high = low > -math.inf, high < math.inf
         above_low = ops.select(has_high, 0.5 * (low + high), low + 1 + 1e-9 * low * low)
         below_high = ops.select(has_high, high - 1 - 1e-9 * high * high, 0.0)
         return x > low, ops.detach(ops.select(has_low, above_low, below_high))
 
-    def _expectation(self) -> Any:
+    def _expectation(self) -> Value:
         if not ops.holds(self._is_valid()):
             raise DpplError(self._complaint())
         return self._mean(*self._parameters)
 
-    def _draw_density(self, draw: Any) -> Any:
+    def _draw_density(self, draw: Draw) -> SomeNumber:
         """The log density of what `_draw` gave, by which a chain scores a draw that it keeps."""
         density, total = self._log_density(draw), self._log_total()
         return density if type(total) is float and not total else density - total
 
-    def _from_draw(self, draw: Any) -> Any:
+    def _from_draw(self, draw: Draw) -> Value:
         """The value of the language for what `_draw` gave, once that is a number or a list."""
         return draw
 
-    def _parts(self) -> tuple[Any, Sequence[Any]]:
+    def _parts(self) -> tuple[Form, Sequence[Value]]:
         return None, self._parameters
 
     @classmethod
-    def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
+    def _from_parts(cls, form: Form, parts: list[Value]) -> Value:
         return cls(*parts)
 
     # For Pyro, whose handlers deal in tensors
 
-    def _encode(self, value: Any) -> Any:
+    def _encode(self, value: Value) -> Value:
         return as_float(value)
 
-    def _decode(self, value: Any) -> Any:
+    def _decode(self, value: Value) -> Value:
         return as_tensor(value)
 
     # What `_pyro` takes for the parameters, as tensors; None if it cannot stand for them.
@@ -217,13 +220,13 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
     _event_shape: Any = property(lambda self: self.event_shape)
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Value:
         return self._twin().variance
 
-    def cdf(self, value: Any) -> Tensor:
+    def cdf(self, value: Value) -> Tensor:
         return self._twin().cdf(value)
 
-    def icdf(self, value: Any) -> Tensor:
+    def icdf(self, value: Value) -> Tensor:
         return self._twin().icdf(value)
 
     def entropy(self) -> Tensor:
@@ -240,20 +243,20 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
         return constraints.less_than(as_float(high)) if has_high else constraints.real
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return self._encode(self._expectation())
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Distribution:
+    def expand(self, batch_shape: Shape, _instance: Any = None) -> Distribution:
         expanded = object.__new__(type(self))
         expanded.__dict__.update(vars(self), _expanded=Size(batch_shape))
         return expanded
 
-    def _shape_to_draw(self, sample_shape: Any) -> Size:
+    def _shape_to_draw(self, sample_shape: Shape) -> Size:
         if not ops.holds(self._is_valid()):
             raise DpplError(self._complaint())
         return Size(sample_shape) + self.batch_shape
 
-    def sample(self, sample_shape: Any = _NO_SHAPE) -> Any:
+    def sample(self, sample_shape: Shape = _NO_SHAPE) -> Value:
         if self.has_rsample:
             with torch.no_grad():
                 return self.rsample(sample_shape)
@@ -261,20 +264,20 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
         draw = self._draw(np.random.default_rng(new_seed()), size, *as_arrays(self._parameters))
         return self._encode(torch.tensor(np.asarray(draw)))
 
-    def log_prob(self, value: Any) -> Tensor:
+    def log_prob(self, value: Value) -> Tensor:
         """Exactly -inf outside the support, for invalid parameters, and at NaN."""
         if self._refusal:
             raise DpplError(self._refusal)
         x = self._scored(value)
         if torch.jit.is_tracing():
             with TraceableLogic():
-                result: Any = self._guarded_density(x)
+                result: SomeNumber = self._guarded_density(x)
         elif (result := self._ordinary_density(x)) is None:
             result = self._guarded_density(x)
         shape = broadcast(result.shape, self.batch_shape)
         return result if shape == result.shape else result.expand(shape)
 
-    def _ordinary_density(self, x: Any) -> Tensor | None:
+    def _ordinary_density(self, x: Value) -> Tensor | None:
         """The common case, told by a look at the extremes: no entry needs a guard."""
         if not self._valid_by_extremes:
             return None
@@ -292,21 +295,21 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
         """Whether all of `x` is in the support, given that its extremes are."""
         return True
 
-    def _guarded_density(self, x: Any) -> Tensor:
+    def _guarded_density(self, x: Value) -> Tensor:
         valid = self._is_valid()
         if valid is False:
             return as_float(-math.inf)
         density = self._safe_density(x, valid)
         return as_float(ops.select(valid & (density == density), density, -math.inf))  # noqa: PLR0124
 
-    def _scored(self, value: Any) -> Any:
+    def _scored(self, value: Value) -> Value:
         return as_tensor(value)
 
     def __repr__(self) -> str:
         return show(self)
 
 
-def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
+def as_tensor(value: Value, device: torch.device | None = None) -> Tensor:
     """A number, a sequence along the last axis, or a matrix in the last two, in float64."""
     if isinstance(value, Tensor):
         return as_float(value)
@@ -318,16 +321,16 @@ def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*tensors), -1 if _is_entry(value[0]) else -2)
 
 
-def _is_entry(value: Any) -> bool:
+def _is_entry(value: object) -> bool:
     """Whether it is a number of a sequence, and not a row of a matrix."""
     return isinstance(value, Absent) or not isinstance(value, Sequence)
 
 
-def _is_open(number: Any) -> bool:
+def _is_open(number: object) -> bool:
     return isinstance(number, Tensor) and number.requires_grad
 
 
-def _extremes(number: Any) -> tuple[float, float]:
+def _extremes(number: float | Tensor) -> tuple[float, float]:
     """Both are NaN if any entry is."""
     if not isinstance(number, Tensor):
         return number, number
@@ -337,19 +340,19 @@ def _extremes(number: Any) -> tuple[float, float]:
     return (float(values.min()), float(values.max())) if values.size else (math.nan, math.nan)
 
 
-def _has_nan(x: Any) -> Any:
+def _has_nan(x: Value) -> Truth:
     result = False
     for leaf in flatten(x)[0]:
         result = result | (leaf != leaf)  # noqa: PLR0124
     return result
 
 
-def as_arrays(parameters: Sequence[Any]) -> list[Any]:
+def as_arrays(parameters: Sequence[Value]) -> list[Value]:
     """Parameters for NumPy. A list becomes an array with its entries along the last axis."""
     return [p if type(p) in ops.PLAIN else _as_array(p) for p in parameters]
 
 
-def _as_array(value: Any) -> Any:
+def _as_array(value: Value) -> Value:
     """Distributions stay as they are."""
     if ops.is_number(value):
         return plain(unwrap(value))
@@ -366,26 +369,26 @@ class OverSequences(Distribution):
     def event_shape(self) -> Size:
         return Size([len(self._parameters[-1])])
 
-    def _encode(self, value: Any) -> Any:
+    def _encode(self, value: Value) -> Value:
         return as_tensor(value)
 
-    def _decode(self, value: Any) -> Any:
+    def _decode(self, value: Value) -> Value:
         return list(self._encode(value).unbind(-1))
 
-    def _scored(self, value: Any) -> Any:
+    def _scored(self, value: Value) -> Value:
         return OverSequences._decode(self, value)
 
 
-def positive(x: Any) -> Any:
+def positive(x: Number) -> Truth:
     return (x > 0) & (x < math.inf)
 
 
-def probability(p: Any) -> Any:
+def probability(p: Number) -> Truth:
     return (p >= 0) & (p <= 1)
 
 
-def every(conditions: Any) -> Any:
-    result = True
+def every(conditions: Iterable[Truth]) -> Truth:
+    result: Truth = True
     for condition in conditions:
         result = result & condition
     return result

@@ -1,6 +1,7 @@
 """Distributions that are made of others."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from torch import Size
 
 from dppl_runtime.batching.batch import Batch
 from dppl_runtime.context import apart
-from dppl_runtime.distributions.base import Distribution, as_arrays, every
+from dppl_runtime.distributions.base import Distribution, Shape, as_arrays, every
 from dppl_runtime.distributions.continuous import Flat, Gaussian, TruncatedGaussian
 from dppl_runtime.distributions.discrete import Categorical
 from dppl_runtime.distributions.supports import Interval, Support, Vectors
 from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.values import ops
 from dppl_runtime.values.incomplete import Tails, from_one_tail
+from dppl_runtime.values.kinds import Draw, DrawSize, Number, SomeNumber, Truth, Value
 from dppl_runtime.values.logarithms import log_difference, log_weighted_sum
 from dppl_runtime.values.nests import decided, map_numbers
 from dppl_runtime.values.ops import div, log, select
@@ -26,16 +28,16 @@ _ATTEMPTS = 80  # to hit the range by chance, before the distribution function i
 _NODES = np.arange(-4.0, 4.0, 1 / 32)  # of the tanh-sinh rule that gives a mean
 
 
-def _draw_of(distribution: Distribution, rng: np.random.Generator, size: Any) -> Any:
+def _draw_of(distribution: Distribution, rng: np.random.Generator, size: DrawSize) -> Draw:
     return distribution._draw(rng, size, *as_arrays(distribution._parameters))
 
 
-def _ends(distribution: Distribution) -> tuple[Any, Any]:
+def _ends(distribution: Distribution) -> tuple[Number, Number]:
     low, high = distribution._bounds(*distribution._parameters)
     return -math.inf if low is None else low, math.inf if high is None else high
 
 
-def _outermost(ends: list[Any], sign: int) -> Any:
+def _outermost(ends: list[Number], sign: int) -> Number:
     """An infinite end stays a plain number, which tells NUTS that there is none."""
     result = ends[0]
     for end in ends:
@@ -46,7 +48,7 @@ def _outermost(ends: list[Any], sign: int) -> Any:
     return result
 
 
-def _log_between(left: Tails, right: Tails) -> Any:
+def _log_between(left: Tails, right: Tails) -> Number:
     """The probability between two points, from the tails that are small there."""
     is_low = right[0] < left[1]
     return log_difference(select(is_low, right[0], left[1]), select(is_low, left[0], right[1]))
@@ -55,31 +57,33 @@ def _log_between(left: Tails, right: Tails) -> Any:
 class Truncated(Distribution):
     _rule = "a valid distribution, and a range in which that has some probability"
 
-    def __init__(self, inner: Any, low: Any, high: Any) -> None:
+    def __init__(self, inner: Value, low: Value, high: Value) -> None:
         super().__init__(inner := decided(inner), low, high)
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Truth:
         inner = self._parameters[0]
         inner._log_tails(math.inf)  # fails if it has none
         low, high = self._bounds(*self._parameters)
         return inner._is_valid() & (low < high)
 
     @staticmethod
-    def _bounds(inner: Distribution, low: Any, high: Any) -> tuple[Any, Any]:
+    def _bounds(inner: Distribution, low: Number, high: Number) -> tuple[Number, Number]:
         own = _ends(inner)
         return _outermost([low, own[0]], 1), _outermost([high, own[1]], -1)
 
-    def _density(self, x: Any, inner: Distribution, low: Any, high: Any) -> Any:
+    def _density(self, x: Value, inner: Distribution, low: Number, high: Number) -> Number:
         return inner._safe_density(x) - _log_between(inner._log_tails(low), inner._log_tails(high))
 
-    def _tails(self, x: Any, inner: Distribution, low: Any, high: Any) -> Tails:
+    def _tails(self, x: Number, inner: Distribution, low: Number, high: Number) -> Tails:
         left, here, right = map(inner._log_tails, (low, x, high))
         below, above = _log_between(left, here), _log_between(here, right)
         return from_one_tail(
             below < above, select(below < above, below, above) - _log_between(left, right)
         )
 
-    def _draw(self, rng: np.random.Generator, size: Any, inner: Any, low: Any, high: Any) -> Any:
+    def _draw(
+        self, rng: np.random.Generator, size: DrawSize, inner: Value, low: Value, high: Value
+    ) -> Draw:
         draws, is_found = np.zeros(size or ()), np.zeros(size or (), bool)
         for _ in range(_ATTEMPTS):
             draws = np.where(is_found, draws, _draw_of(inner, rng, size))
@@ -87,7 +91,7 @@ class Truncated(Distribution):
                 return draws
         share = 1 - rng.random(np.count_nonzero(~is_found))
 
-        def of_the_rest(number: Any) -> Any:
+        def of_the_rest(number: Number) -> Number:
             values = np.broadcast_to(plain(number), draws.shape)[~is_found]
             return values.item() if size is None else torch.tensor(values)
 
@@ -95,7 +99,7 @@ class Truncated(Distribution):
         draws[~is_found] = rest._quantiles(share.item() if size is None else share, 1 - share)
         return draws
 
-    def _quantiles(self, below: Any, above: Any) -> np.ndarray:
+    def _quantiles(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
         """By halving the range of the floats' bit patterns, which takes 64 steps at any scale."""
 
         def flipped(bits: np.ndarray) -> np.ndarray:
@@ -125,7 +129,7 @@ class Truncated(Distribution):
             first, last = np.where(is_past, first, middle), np.where(is_past, middle, last)
         return number(last)
 
-    def _mean(self, inner: Distribution, low: Any, high: Any) -> Any:
+    def _mean(self, inner: Distribution, low: Number, high: Number) -> Value:
         """The integral of the quantile function, whose ends the tanh-sinh rule takes in stride."""
         if type(inner) is Gaussian:
             mu, sigma = inner._parameters
@@ -141,7 +145,7 @@ class Truncated(Distribution):
             return float(fixed._quantiles(below, above) @ weights / weights.sum())
 
 
-def _as_plain(number: Any) -> float:
+def _as_plain(number: SomeNumber) -> float:
     if type(number) is Batch:
         raise Unbatchable("the model takes the mean of a `Truncated` that depends on a draw")
     if isinstance(number, torch.Tensor) and (number.requires_grad or number.dim()):
@@ -154,7 +158,7 @@ class Mixture(Distribution):
 
     _rule = "a weight for each of its valid distributions, none negative, and not all 0"
 
-    def __init__(self, weights: Any, components: Any) -> None:
+    def __init__(self, weights: Value, components: Value) -> None:
         components = [decided(component) for component in components]
         super().__init__(weights, components)
         for component in components:
@@ -166,41 +170,47 @@ class Mixture(Distribution):
         self._first = components[0] if components else Categorical([])
         self._not_smooth = self._first._not_smooth
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Truth:
         weights, components = self._parameters
         fits = len(weights) == len(components)
         is_valid = fits and Categorical(weights)._is_valid()
         return is_valid & every(component._is_valid() for component in components)
 
     @staticmethod
-    def _bounds(weights: Any, components: list[Distribution]) -> tuple[Any, Any]:
+    def _bounds(
+        weights: Sequence[Number], components: list[Distribution]
+    ) -> tuple[Number | None, Number | None]:
         lows, highs = zip(*map(_ends, components))
         return _outermost(list(lows), -1), _outermost(list(highs), 1)
 
-    def _mixed(self, terms: list[Any]) -> Any:
+    def _mixed(self, terms: list[Number]) -> Number:
         weights = self._parameters[0]
         terms = [select(weight > 0, term, -math.inf) for weight, term in zip(weights, terms)]
         return log_weighted_sum(weights, terms) - log(sum(weights))
 
-    def _contains(self, x: Any) -> Any:
+    def _contains(self, x: Value) -> Truth:
         return True  # each component has a support of its own
 
-    def _density(self, x: Any, weights: Any, components: list[Distribution]) -> Any:
+    def _density(
+        self, x: Value, weights: Sequence[Number], components: list[Distribution]
+    ) -> Number:
         return self._mixed([component._safe_density(x) for component in components])
 
-    def _log_tails(self, x: Any) -> Tails:
+    def _log_tails(self, x: Number) -> Tails:
         tails = [component._log_tails(x) for component in self._parameters[1]]
         below, above = (self._mixed(list(side)) for side in zip(*tails))
         return from_one_tail(below < above, select(below < above, below, above))
 
-    def _mean(self, weights: Any, components: list[Distribution]) -> Any:
-        def weighted(*means: Any) -> Any:
+    def _mean(self, weights: Sequence[Number], components: list[Distribution]) -> Value:
+        def weighted(*means: Number) -> Number:
             shares = [select(w > 0, w * ops.to_float(mean), 0.0) for w, mean in zip(weights, means)]
             return div(sum(shares), sum(weights))
 
         return map_numbers(weighted, *[component._expectation() for component in components])
 
-    def _draw(self, rng: np.random.Generator, size: Any, weights: Any, components: Any) -> Any:
+    def _draw(
+        self, rng: np.random.Generator, size: DrawSize, weights: Value, components: Value
+    ) -> Draw:
         chosen = Categorical._draw(rng, size, weights)
         if not size:
             return _draw_of(components[int(chosen)], rng, size)
@@ -220,19 +230,19 @@ class Mixture(Distribution):
 
     # Its values are those of its components
 
-    def _from_draw(self, draw: Any) -> Any:
+    def _from_draw(self, draw: Draw) -> Value:
         return self._first._from_draw(draw)
 
-    def _encode(self, value: Any) -> Any:
+    def _encode(self, value: Value) -> Value:
         return self._first._encode(value)
 
-    def _decode(self, value: Any) -> Any:
+    def _decode(self, value: Value) -> Value:
         return self._first._decode(value)
 
-    def _scored(self, value: Any) -> Any:
+    def _scored(self, value: Value) -> Value:
         return self._first._scored(value)
 
-    def sample(self, sample_shape: Any = ()) -> Any:
+    def sample(self, sample_shape: Shape = ()) -> Value:
         draws = super().sample(sample_shape)
         return draws.reshape(Size(sample_shape) + self.batch_shape + self.event_shape)
 

@@ -2,18 +2,18 @@
 
 import math
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from dppl_runtime.distributions.base import Distribution, positive
+from dppl_runtime.distributions.base import Distribution, Shape, positive
 from dppl_runtime.distributions.supports import Interval
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values.arithmetic import ieee_power, log_beta, x_log_y
 from dppl_runtime.values.incomplete import Tails, beta_tails, from_one_tail, from_sizes, gamma_tails
+from dppl_runtime.values.kinds import Draw, DrawParameter, DrawSize, Number, SomeNumber, Truth
 from dppl_runtime.values.logarithms import log_complement
 from dppl_runtime.values.ops import (
     atan,
@@ -35,30 +35,30 @@ _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 _FAR = 1e6  # standard deviations that stand for an infinite bound, whose gradient would be NaN
 
 
-def _standard_normal(z: Any) -> Any:
+def _standard_normal(z: Number) -> SomeNumber:
     return -0.5 * z * z - _LOG_ROOT_TAU
 
 
-def _location_scale(location: Any, scale: Any) -> Any:
+def _location_scale(location: Number, scale: Number) -> Truth:
     return is_finite(location) & positive(scale)
 
 
-def _from_zero(*parameters: Any) -> tuple[Any, Any]:
+def _from_zero(*parameters: Number) -> tuple[Number | None, Number | None]:
     return 0.0, None
 
 
-def _no_mean(*parameters: Any) -> Any:
+def _no_mean(*parameters: Number) -> Number:
     raise DpplError("this distribution has no mean")
 
 
 class _Continuous(Distribution):
     has_rsample = _valid_by_extremes = True
 
-    def _tensors(self, sample_shape: Any) -> list[Tensor]:
+    def _tensors(self, sample_shape: Shape) -> list[Tensor]:
         shape = self._shape_to_draw(sample_shape)
         return [parameter.expand(shape) for parameter in self._as_tensors()]
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         assert self._pyro
         arguments = self._pyro_arguments(*self._tensors(sample_shape))
         return self._pyro(*arguments, validate_args=False).rsample()
@@ -72,12 +72,12 @@ class Gaussian(_Continuous):
     _mean = staticmethod(lambda mu, sigma: mu)
 
     @staticmethod
-    def _density(x: Any, mu: Any, sigma: Any) -> Any:
+    def _density(x: Number, mu: Number, sigma: Number) -> Number:
         z = div(x - mu, math.sqrt(2) * sigma)
         return -(log(sigma) + _LOG_ROOT_TAU) - z * z
 
     @staticmethod
-    def _tails(x: Any, mu: Any, sigma: Any) -> Tails:
+    def _tails(x: Number, mu: Number, sigma: Number) -> Tails:
         z = div(x - mu, sigma)
         return log_ndtr(z), log_ndtr(-z)
 
@@ -91,11 +91,11 @@ class LogNormal(_Continuous):
     _mean = staticmethod(lambda mu, sigma: exp(mu + 0.5 * sigma * sigma))
     _tails = staticmethod(lambda x, mu, sigma: Gaussian._tails(log(x), mu, sigma))
 
-    def _contains(self, x: Any) -> Any:
+    def _contains(self, x: Number) -> Truth:
         return positive(x)
 
     @staticmethod
-    def _density(x: Any, mu: Any, sigma: Any) -> Any:
+    def _density(x: Number, mu: Number, sigma: Number) -> Number:
         return Gaussian._density(log(x), mu, sigma) - log(x)
 
 
@@ -109,7 +109,7 @@ class HalfNormal(_Continuous):
     _density = staticmethod(lambda x, sigma: Gaussian._density(x, 0.0, sigma) + math.log(2))
 
     @staticmethod
-    def _tails(x: Any, sigma: Any) -> Tails:
+    def _tails(x: Number, sigma: Number) -> Tails:
         z = div(x, sigma)
         inner, outer = log(erf(z / math.sqrt(2))), log_ndtr(-z) + math.log(2)
         return from_one_tail(z < 1, select(z < 1, inner, outer))
@@ -123,12 +123,12 @@ class Cauchy(_Continuous):
     _mean = staticmethod(_no_mean)
 
     @staticmethod
-    def _density(x: Any, loc: Any, scale: Any) -> Any:
+    def _density(x: Number, loc: Number, scale: Number) -> Number:
         z = div(x - loc, scale)
         return -log1p(z * z) - log(math.pi * scale)
 
     @staticmethod
-    def _tails(x: Any, loc: Any, scale: Any) -> Tails:
+    def _tails(x: Number, loc: Number, scale: Number) -> Tails:
         z = div(x - loc, scale)
         size = select(z < 0, -z, z)
         far = atan(div(1.0, select(size > 1, size, 1.0)))
@@ -145,7 +145,7 @@ class HalfCauchy(_Continuous):
     _density = staticmethod(lambda x, scale: Cauchy._density(x, 0.0, scale) + math.log(2))
 
     @staticmethod
-    def _tails(x: Any, scale: Any) -> Tails:
+    def _tails(x: Number, scale: Number) -> Tails:
         ratio = div(select(x < scale, x, scale), select(x < scale, scale, x))
         return from_one_tail(x < scale, log(2 / math.pi * atan(ratio)))
 
@@ -158,13 +158,13 @@ class StudentT(_Continuous):
     _mean = staticmethod(lambda df, loc, scale: loc if holds(df > 1) else _no_mean())
 
     @staticmethod
-    def _density(x: Any, df: Any, loc: Any, scale: Any) -> Any:
+    def _density(x: Number, df: Number, loc: Number, scale: Number) -> Number:
         z = div(x - loc, scale)
         constant = log_beta(0.5 * df, 0.5) + 0.5 * log(df) + log(scale)
         return -0.5 * (df + 1) * log1p(div(z * z, df)) - constant
 
     @staticmethod
-    def _tails(x: Any, df: Any, loc: Any, scale: Any) -> Tails:
+    def _tails(x: Number, df: Number, loc: Number, scale: Number) -> Tails:
         """By the incomplete beta function, except where `z²` would lose the slope, or overflow."""
         z = div(x - loc, scale)
         size = select(z < 0, -z, z)
@@ -191,7 +191,7 @@ class Gamma(_Continuous):
     _tails = staticmethod(lambda x, shape, scale: gamma_tails(shape, div(x, scale)))
 
     @staticmethod
-    def _density(x: Any, shape: Any, scale: Any) -> Any:
+    def _density(x: Number, shape: Number, scale: Number) -> Number:
         return x_log_y(shape - 1, x) - div(x, scale) - (lgamma(shape) + shape * log(scale))
 
 
@@ -227,7 +227,7 @@ class Beta(_Continuous):
     _tails = staticmethod(lambda x, a, b: beta_tails(a, b, x, 1 - x))
 
     @staticmethod
-    def _density(x: Any, a: Any, b: Any) -> Any:
+    def _density(x: Number, a: Number, b: Number) -> Number:
         return x_log_y(a - 1, x) + x_log_y(b - 1, 1 - x) - log_beta(a, b)
 
 
@@ -253,12 +253,14 @@ class Reciprocal(_Continuous):
     _density = staticmethod(lambda x, a, b: -log(x) - log(log(div(b, a))))
     _tails = staticmethod(lambda x, a, b: from_sizes(log1p(div(x - a, a)), log1p(div(b - x, x))))
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         a, b = self._tensors(sample_shape)
         return a * (b / a) ** torch.rand_like(a)
 
 
-def _lower_tail(mu: Any, sigma: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
+def _lower_tail(
+    mu: Number, sigma: Number, low: Number, high: Number
+) -> tuple[SomeNumber, SomeNumber, SomeNumber]:
     """Standardised bounds, mirrored if need be to where the normal's tail keeps its digits."""
     a, b = (
         select(is_finite(bound), div(select(is_finite(bound), bound, 0.0) - mu, sigma), far)
@@ -268,7 +270,7 @@ def _lower_tail(mu: Any, sigma: Any, low: Any, high: Any) -> tuple[Any, Any, Any
     return select(mirrored, -b, a), select(mirrored, -a, b), select(mirrored, -1.0, 1.0)
 
 
-def _log_mass(a: Any, b: Any) -> Any:
+def _log_mass(a: Number, b: Number) -> Number:
     return log_ndtr(b) + log1p(-exp(log_ndtr(a) - log_ndtr(b)))
 
 
@@ -279,12 +281,12 @@ class TruncatedGaussian(_Continuous):
     _bounds = staticmethod(lambda mu, sigma, low, high: (low, high))
 
     @staticmethod
-    def _density(x: Any, mu: Any, sigma: Any, low: Any, high: Any) -> Any:
+    def _density(x: Number, mu: Number, sigma: Number, low: Number, high: Number) -> Number:
         a, b, _ = _lower_tail(mu, sigma, low, high)
         return Gaussian._density(x, mu, sigma) - _log_mass(a, b)
 
     @staticmethod
-    def _tails(x: Any, mu: Any, sigma: Any, low: Any, high: Any) -> Tails:
+    def _tails(x: Number, mu: Number, sigma: Number, low: Number, high: Number) -> Tails:
         below, above, whole = (
             _log_mass(*_lower_tail(mu, sigma, *ends)[:2])
             for ends in ((low, x), (x, high), (low, high))
@@ -292,7 +294,7 @@ class TruncatedGaussian(_Continuous):
         return from_one_tail(below < above, select(below < above, below, above) - whole)
 
     @staticmethod
-    def _mean(mu: Any, sigma: Any, low: Any, high: Any) -> Any:
+    def _mean(mu: Number, sigma: Number, low: Number, high: Number) -> Number:
         a, b, sign = _lower_tail(mu, sigma, low, high)
         at_a, at_b = (exp(_standard_normal(z) - _log_mass(a, b)) for z in (a, b))
         return mu + sign * sigma * (at_a - at_b)
@@ -310,8 +312,8 @@ class TruncatedGaussian(_Continuous):
         return torch.minimum(torch.maximum(mu + sign * sigma * z, low), high)
 
     @classmethod
-    def _draw(cls, rng: np.random.Generator, size: Any, *parameters: Any) -> Any:
-        u = rng.random(size)
+    def _draw(cls, rng: np.random.Generator, size: DrawSize, *parameters: DrawParameter) -> Draw:
+        u: Draw = rng.random(size)
         if size is None:
             mu, sigma, low, high = map(float, parameters)
             a, b, sign = _lower_tail(mu, sigma, low, high)
@@ -322,7 +324,7 @@ class TruncatedGaussian(_Continuous):
         draw = cls._quantile(*inputs)
         return draw.item() if size is None else draw.numpy()
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         parameters = self._tensors(sample_shape)
         return self._quantile(torch.rand_like(parameters[0]), *parameters)
 
@@ -335,11 +337,11 @@ class Laplace(_Continuous):
     _mean = staticmethod(lambda loc, scale: loc)
 
     @staticmethod
-    def _density(x: Any, loc: Any, scale: Any) -> Any:
+    def _density(x: Number, loc: Number, scale: Number) -> Number:
         return -div(absolute(x - loc), scale) - log(2 * scale)
 
     @staticmethod
-    def _tails(x: Any, loc: Any, scale: Any) -> Tails:
+    def _tails(x: Number, loc: Number, scale: Number) -> Tails:
         z = div(x - loc, scale)
         return from_one_tail(z < 0, select(z < 0, z, -z) - math.log(2))
 
@@ -354,12 +356,12 @@ class Weibull(_Continuous):
     _mean = staticmethod(lambda shape, scale: scale * exp(lgamma(1 + div(1.0, shape))))
 
     @staticmethod
-    def _density(x: Any, shape: Any, scale: Any) -> Any:
+    def _density(x: Number, shape: Number, scale: Number) -> Number:
         z = div(x, scale)
         return log(div(shape, scale)) + x_log_y(shape - 1, z) - ieee_power(z, shape)
 
     @staticmethod
-    def _tails(x: Any, shape: Any, scale: Any) -> Tails:
+    def _tails(x: Number, shape: Number, scale: Number) -> Tails:
         log_hazard = shape * log(div(x, scale))
         is_tiny = log_hazard < -40  # then the probability is the hazard, which may underflow
         below = log_complement(-exp(select(is_tiny, 0.0, log_hazard)))
@@ -375,15 +377,17 @@ class InverseGamma(_Continuous):
     _tails = staticmethod(lambda x, shape, scale: gamma_tails(shape, div(scale, x))[::-1])
 
     @staticmethod
-    def _density(x: Any, shape: Any, scale: Any) -> Any:
+    def _density(x: Number, shape: Number, scale: Number) -> Number:
         return shape * log(scale) - lgamma(shape) - (shape + 1) * log(x) - div(scale, x)
 
     @staticmethod
-    def _draw(rng: np.random.Generator, size: Any, shape: Any, scale: Any) -> Any:
+    def _draw(
+        rng: np.random.Generator, size: DrawSize, shape: DrawParameter, scale: DrawParameter
+    ) -> Draw:
         return scale / np.maximum(rng.standard_gamma(shape, size), 1e-300)
 
     @staticmethod
-    def _mean(shape: Any, scale: Any) -> Any:
+    def _mean(shape: Number, scale: Number) -> Number:
         return select(shape > 1, div(scale, shape - 1), math.inf)
 
 
@@ -400,12 +404,14 @@ class Flat(Distribution):
         space = Interval(*self._parameters)
         return space.low is None or space.high is None
 
-    def _log_total(self) -> Any:
+    def _log_total(self) -> Number:
         low, high = self._parameters
         return 0.0 if self._is_improper else log(high - low)
 
     @staticmethod
-    def _draw(rng: np.random.Generator, size: Any, low: Any, high: Any) -> Any:
+    def _draw(
+        rng: np.random.Generator, size: DrawSize, low: DrawParameter, high: DrawParameter
+    ) -> Draw:
         if not np.isfinite(high - low).all():
             raise DpplError(
                 "nothing can be drawn from a `Flat` with an infinite end; use `NUTS` or `MAP`, "
@@ -414,5 +420,5 @@ class Flat(Distribution):
         return Uniform._draw(rng, size, low, high)
 
     @staticmethod
-    def _mean(low: Any, high: Any) -> Any:
+    def _mean(low: Number, high: Number) -> Number:
         return 0.5 * (low + high) if holds(is_finite(high - low)) else _no_mean()

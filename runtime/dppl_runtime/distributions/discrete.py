@@ -1,6 +1,7 @@
 """Distributions over truth values and integers."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import x_log_y
 from dppl_runtime.values.axes import as_number, tensor_on
 from dppl_runtime.values.incomplete import Tails, beta_tails, from_one_tail, from_sizes, gamma_tails
+from dppl_runtime.values.kinds import Draw, DrawParameter, DrawSize, Number, Truth, Value
 from dppl_runtime.values.logarithms import log_complement, log_rising, log_sum_exp
 from dppl_runtime.values.ops import div, lgamma, log, log1p, select
 from dppl_runtime.values.repetition import repeat
@@ -29,11 +31,11 @@ _DISCRETE = "is discrete"
 _WEIGHTS = "probabilities that are not negative, and not all 0"
 
 
-def _valid_weights(ps: Any) -> Any:
+def _valid_weights(ps: Sequence[Number]) -> Truth:
     return every(p >= 0 for p in ps) & (sum(ps) > 0) & (sum(ps) < math.inf)
 
 
-def _as_integer(value: Any) -> Any:
+def _as_integer(value: Value) -> Number:
     return as_number(tensor_on(None, value).detach().to(torch.int64))
 
 
@@ -41,7 +43,7 @@ def _normalised(ps: np.ndarray) -> np.ndarray:
     return ps / ps.sum(-1, keepdims=True)
 
 
-def _unless_certain(is_below: Any, is_above: Any, tails: Tails) -> Tails:
+def _unless_certain(is_below: Truth, is_above: Truth, tails: Tails) -> Tails:
     """The tails, except where a parameter at the end of its range puts all mass on one side."""
     below, above = tails
     return (
@@ -50,7 +52,7 @@ def _unless_certain(is_below: Any, is_above: Any, tails: Tails) -> Tails:
     )
 
 
-def _from_masses(below: Any, above: Any) -> Tails:
+def _from_masses(below: Number, above: Number) -> Tails:
     sizes = (select(mass > 0, mass, 1.0) for mass in (below, above))
     return _unless_certain(above <= 0, below <= 0, from_sizes(*sizes))
 
@@ -58,17 +60,17 @@ def _from_masses(below: Any, above: Any) -> Tails:
 class _OverIntegers(Distribution):
     _not_smooth = _DISCRETE
 
-    def _splits(self, k: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    def _splits(self, k: Number, low: Number, high: Number) -> tuple[Truth, Number]:
         return k >= low, ops.to_float(low)
 
-    def _contains(self, k: Any) -> Any:
+    def _contains(self, k: Number) -> Truth:
         inside = super()._contains(k)
         return inside & (ops.floor(k) == k) if isinstance(k, Tensor) else inside
 
     def _is_whole(self, x: Tensor) -> bool:
         return not (plain(x) % 1).any()
 
-    def _decode(self, value: Any) -> Any:
+    def _decode(self, value: Value) -> Value:
         return _as_integer(value)
 
     @property
@@ -93,17 +95,17 @@ class Bernoulli(Distribution):
     _is_whole: Any = _OverIntegers._is_whole
     _density = staticmethod(lambda x, p: log(select(x == 1, p, 1 - p)))
 
-    def _log_density(self, x: Any) -> Any:
+    def _log_density(self, x: Truth) -> Number:
         p = self._parameters[0]
         if isinstance(x, Tensor) and x.dtype is not torch.bool:
             return select((x == 0) | (x == 1), log(select(x == 1, p, 1 - p)), -math.inf)
         return log(select(x, p, 1 - p))
 
-    def _log_tails(self, x: Any) -> Tails:
+    def _log_tails(self, x: Number) -> Tails:
         p = self._parameters[0]
         return _unless_certain(x != 0, False, _from_masses(1 - p, p))
 
-    def _decode(self, value: Any) -> Any:
+    def _decode(self, value: Value) -> Value:
         return as_number(tensor_on(None, value) != 0)
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
@@ -119,12 +121,12 @@ class Binomial(_OverIntegers):
     _mean = staticmethod(lambda n, p: ops.to_float(n) * p)
 
     @staticmethod
-    def _density(k: Any, n: Any, p: Any) -> Any:
+    def _density(k: Number, n: Number, p: Number) -> Number:
         ways = lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1)
         return ways + x_log_y(k, p) + x_log_y(n - k, 1 - p)
 
     @staticmethod
-    def _tails(k: Any, n: Any, p: Any) -> Tails:
+    def _tails(k: Number, n: Number, p: Number) -> Tails:
         inside = select((p > 0) & (p < 1), p, 0.5)
         rest = select(k < n, n - k, 1.0)
         return _unless_certain(p == 0, p == 1, beta_tails(rest, k + 1, 1 - inside, inside))
@@ -140,15 +142,15 @@ class BetaBinomial(_OverIntegers):
     _mean = staticmethod(lambda n, a, b: ops.to_float(n) * div(a, a + b))
 
     @staticmethod
-    def _density(k: Any, n: Any, a: Any, b: Any) -> Any:
+    def _density(k: Number, n: Number, a: Number, b: Number) -> Number:
         ways = lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1)
         return ways + log_rising(a, k) + log_rising(b, n - k) - log_rising(a + b, n)
 
     @classmethod
-    def _tails(cls, k: Any, n: Any, a: Any, b: Any) -> Tails:
+    def _tails(cls, k: Number, n: Number, a: Number, b: Number) -> Tails:
         """There is no shorter way than to add up the masses."""
 
-        def one_count(numbers: list[Any]) -> tuple[Any, list[Any]]:
+        def one_count(numbers: list[Number]) -> tuple[Truth, list[Number]]:
             count, below, above = numbers
             is_below, mass = count <= k, cls._density(select(count < n, count, n), n, a, b)
             total = log_sum_exp([select(is_below, below, above), mass])
@@ -170,7 +172,7 @@ class Poisson(_OverIntegers):
     _density = staticmethod(lambda k, rate: x_log_y(k, rate) - rate - lgamma(k + 1))
 
     @staticmethod
-    def _tails(k: Any, rate: Any) -> Tails:
+    def _tails(k: Number, rate: Number) -> Tails:
         above, below = gamma_tails(k + 1, select(rate > 0, rate, 1.0))
         return _unless_certain(rate == 0, False, (below, above))
 
@@ -187,16 +189,18 @@ class NegativeBinomial(_OverIntegers):
     _mean = staticmethod(lambda mean, shape: mean)
 
     @staticmethod
-    def _density(k: Any, mean: Any, shape: Any) -> Any:
+    def _density(k: Number, mean: Number, shape: Number) -> Number:
         ways = log_rising(shape, k) - lgamma(k + 1)
         return ways + x_log_y(k, div(mean, mean + shape)) - shape * log1p(div(mean, shape))
 
     @staticmethod
-    def _draw(rng: np.random.Generator, size: Any, mean: Any, shape: Any) -> Any:
+    def _draw(
+        rng: np.random.Generator, size: DrawSize, mean: DrawParameter, shape: DrawParameter
+    ) -> Draw:
         return rng.poisson(np.minimum(rng.standard_gamma(shape, size) / shape * mean, 1e18), size)
 
     @staticmethod
-    def _tails(k: Any, mean: Any, shape: Any) -> Tails:
+    def _tails(k: Number, mean: Number, shape: Number) -> Tails:
         size = select(mean > 0, mean, 1.0)
         tails = beta_tails(shape, k + 1, div(shape, size + shape), div(size, size + shape))
         return _unless_certain(mean == 0, False, tails)
@@ -212,7 +216,7 @@ class Geometric(_OverIntegers):
     _density = staticmethod(lambda k, p: k * ops.log1p(-select(k == 0, 0.0, p)) + log(p))
 
     @staticmethod
-    def _tails(k: Any, p: Any) -> Tails:
+    def _tails(k: Number, p: Number) -> Tails:
         above = (k + 1) * log1p(-select(p < 1, p, 0.5))
         return _unless_certain(p == 1, False, (log_complement(above), above))
 
@@ -226,7 +230,7 @@ class UniformDiscrete(_OverIntegers):
     _tails = staticmethod(lambda k, a, b: _from_masses(k - a + 1, b - k))
 
     @staticmethod
-    def _draw(rng: np.random.Generator, size: Any, a: Any, b: Any) -> Any:
+    def _draw(rng: np.random.Generator, size: DrawSize, a: Draw, b: Draw) -> Draw:
         draw = rng.integers(a, b, size, endpoint=True)
         return int(draw) if size is None else draw
 
@@ -239,17 +243,17 @@ class Categorical(_OverIntegers):
     _bounds = staticmethod(lambda ps: (0, len(ps) - 1))
     _mean = staticmethod(lambda ps: div(sum(k * p for k, p in enumerate(ps)), sum(ps)))
 
-    def _density(self, k: Any, ps: Any) -> Any:
+    def _density(self, k: Number, ps: Sequence[Number]) -> Number:
         index = ops.to_int(select(self._contains(k), k, 0))
         return log(div(ops.pick(index, list(ps)), sum(ps)))
 
     @staticmethod
-    def _tails(k: Any, ps: Any) -> Tails:
+    def _tails(k: Number, ps: Sequence[Number]) -> Tails:
         below = sum(select(at <= k, p, 0.0) for at, p in enumerate(ps))
         return _from_masses(below, sum(select(at > k, p, 0.0) for at, p in enumerate(ps)))
 
     @staticmethod
-    def _draw(rng: np.random.Generator, size: Any, ps: np.ndarray) -> Any:
+    def _draw(rng: np.random.Generator, size: DrawSize, ps: np.ndarray) -> Draw:
         cumulative = ps.cumsum(-1)
         u = rng.random(size) * cumulative[..., -1]
         if ps.ndim > 1:
@@ -257,7 +261,7 @@ class Categorical(_OverIntegers):
         draw = cumulative[:-1].searchsorted(u, side="right")
         return int(draw) if size is None else draw
 
-    def _encode(self, value: Any) -> Any:
+    def _encode(self, value: Value) -> Value:
         return tensor_on(None, value)
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
@@ -274,16 +278,16 @@ class Multinomial(OverSequences):
     _draw = staticmethod(lambda rng, size, n, ps: rng.multinomial(n, _normalised(ps), size))
     _mean = staticmethod(lambda n, ps: [div(ops.to_float(n) * p, sum(ps)) for p in ps])
 
-    def _contains(self, counts: Any) -> Any:
+    def _contains(self, counts: Sequence[Number]) -> Truth:
         n, ps = self._parameters
         return len(counts) == len(ps) and every(k >= 0 for k in counts) & (sum(counts) == n)
 
     @staticmethod
-    def _density(counts: Any, n: Any, ps: Any) -> Any:
+    def _density(counts: Sequence[Number], n: Number, ps: Sequence[Number]) -> Number:
         terms = [x_log_y(k, p) - lgamma(k + 1) for k, p in zip(counts, ps)]
         return lgamma(n + 1) + sum(terms) - n * log(sum(ps))
 
-    def _decode(self, value: Any) -> Any:
+    def _decode(self, value: Value) -> Value:
         return [_as_integer(count) for count in super()._decode(value)]
 
 

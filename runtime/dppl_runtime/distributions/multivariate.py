@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Size, Tensor
 from dppl_runtime.distributions.base import (
     Distribution,
     OverSequences,
+    Shape,
     as_arrays,
     as_tensor,
     every,
@@ -22,6 +24,7 @@ from dppl_runtime.distributions.supports import CorrelationFactors, Simplex, Sup
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import matrices, ops
 from dppl_runtime.values.arithmetic import log_beta, x_log_y
+from dppl_runtime.values.kinds import Draw, DrawSize, Number, SomeNumber, Truth, Value
 from dppl_runtime.values.ops import div, is_finite, lgamma, log
 from dppl_runtime.values.piecewise import absolute
 
@@ -36,25 +39,25 @@ class Dirichlet(OverSequences):
     _valid = staticmethod(lambda alphas: every(map(positive, alphas)) & (len(alphas) > 0))
     _mean = staticmethod(lambda alphas: [div(alpha, sum(alphas)) for alpha in alphas])
 
-    def _contains(self, xs: Any) -> Any:
+    def _contains(self, xs: Sequence[Number]) -> Truth:
         if len(xs) != len(self._parameters[0]):
             return False
         return every(x >= 0 for x in xs) & (absolute(sum(xs) - 1) <= _ROUNDING)
 
     @staticmethod
-    def _density(xs: Any, alphas: Any) -> Any:
+    def _density(xs: Sequence[Number], alphas: Sequence[Number]) -> Number:
         terms = [x_log_y(alpha - 1, x) - lgamma(alpha) for x, alpha in zip(xs, alphas)]
         return sum(terms) + lgamma(sum(alphas))
 
     @staticmethod
-    def _draw(rng: np.random.Generator, size: Any, alphas: np.ndarray) -> np.ndarray:
+    def _draw(rng: np.random.Generator, size: DrawSize, alphas: np.ndarray) -> np.ndarray:
         # In logarithms, because the gamma draws of small concentrations underflow.
         shape = np.broadcast_shapes(size or (), alphas.shape[:-1]) + alphas.shape[-1:]
         logs = np.log(rng.standard_gamma(alphas + 1, shape)) - rng.exponential(size=shape) / alphas
         draws = np.exp(logs - logs.max(-1, keepdims=True))
         return draws / draws.sum(-1, keepdims=True)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         shape = Size([*self._shape_to_draw(sample_shape), *self.event_shape])
         alphas = self._encode(self._parameters[0]).expand(shape)
         return dist.Dirichlet(alphas, validate_args=False).rsample()
@@ -70,25 +73,29 @@ class MultivariateGaussian(OverSequences):
     support = constraints.real_vector
     _mean = staticmethod(lambda mean, covariance: list(mean))
 
-    def __init__(self, mean: Any, covariance: Any) -> None:
+    def __init__(self, mean: Value, covariance: Value) -> None:
         super().__init__(mean, covariance)
         self._fits = 0 < len(mean) == len(covariance) and matrices.is_square(covariance)
         self._lower, self._is_definite = matrices.lower_factor(covariance if self._fits else [])
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Truth:
         return self._fits and self._is_definite & every(map(is_finite, self._parameters[0]))
 
-    def _contains(self, xs: Any) -> Any:
+    def _contains(self, xs: Sequence[Number]) -> Truth:
         if len(xs) != (size := len(self._parameters[0])):
             raise DpplError(f"this `MultivariateGaussian` is over {size} numbers, not {len(xs)}")
         return every(map(is_finite, xs))
 
-    def _density(self, xs: Any, mean: Any, covariance: Any) -> Any:
+    def _density(
+        self, xs: Sequence[Number], mean: Sequence[Number], covariance: matrices.Matrix
+    ) -> Number:
         zs = matrices.forward_substitution(self._lower, [x - mu for x, mu in zip(xs, mean)])
         terms = [0.5 * z * z + log(self._lower[at][at]) for at, z in enumerate(zs)]
         return -sum(terms) - 0.5 * len(zs) * math.log(2 * math.pi)
 
-    def _draw(self, rng: np.random.Generator, size: Any, mean: Any, covariance: Any) -> Any:
+    def _draw(
+        self, rng: np.random.Generator, size: DrawSize, mean: Value, covariance: Value
+    ) -> Draw:
         (lower,) = as_arrays([self._lower])
         noise = rng.standard_normal((*(size or ()), mean.shape[-1], 1))
         return mean + (lower @ noise)[..., 0]
@@ -99,7 +106,7 @@ class MultivariateGaussian(OverSequences):
     def _pyro_arguments(self, mean: Tensor, covariance: Tensor) -> Any:
         return (mean, None, None, as_tensor(self._lower, mean.device)) if self._fits else None
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         shape = self._shape_to_draw(sample_shape)
         mean, *_, lower = self._pyro_arguments(*self._as_tensors())
         noise = torch.randn(*shape, mean.shape[-1], 1, dtype=mean.dtype, device=mean.device)
@@ -116,20 +123,20 @@ class LKJCholesky(Distribution):
     support = constraints.corr_cholesky
     _valid = staticmethod(lambda n, eta: (n >= 1) & positive(eta))
 
-    def __init__(self, n: Any, eta: Any) -> None:
+    def __init__(self, n: Value, eta: Value) -> None:
         super().__init__(n, eta)
         self._size = max(operator.index(n), 0)
 
-    def _shapes(self, eta: Any) -> list[Any]:
+    def _shapes(self, eta: SomeNumber) -> list[SomeNumber]:
         return [eta + 0.5 * (self._size - 2 - column) for column in range(self._size - 1)]
 
-    def _from_draw(self, draw: Any) -> Any:
+    def _from_draw(self, draw: Draw) -> Value:
         return matrices.in_rows(draw, self._size)
 
-    def _rows(self, x: Any) -> Any:
+    def _rows(self, x: Value) -> Value:
         return self._from_draw(x) if len(x) and ops.is_number(x[0]) else x
 
-    def _contains(self, x: Any) -> Any:
+    def _contains(self, x: Value) -> Truth:
         rows = self._rows(x)
         if len(rows) != self._size or not matrices.is_square(rows):
             return False
@@ -140,20 +147,21 @@ class LKJCholesky(Distribution):
             & every(entry == 0 for at, row in enumerate(rows) for entry in row[at + 1 :])
         )
 
-    def _density(self, x: Any, n: Any, eta: Any) -> Any:
+    def _density(self, x: Value, n: Number, eta: Number) -> Number:
         size, rows = self._size, self._rows(x)
         kernel = sum((size - at - 3 + 2 * eta) * log(rows[at][at]) for at in range(1, size))
         masses = [log_beta(shape, 0.5) for shape in self._shapes(eta)]
         return 0.0 + kernel - sum((size - 1 - column) * mass for column, mass in enumerate(masses))
 
-    def _mean(self, n: Any, eta: Any) -> Any:
-        rows, left = matrices.in_rows([0.0] * self._size**2, self._size), 1.0
+    def _mean(self, n: Number, eta: Number) -> Value:
+        rows = matrices.in_rows([0.0] * self._size**2, self._size)
+        left: Number = 1.0
         rows[0][0] = left
         for at, shape in enumerate(self._shapes(eta), 1):
             left = rows[at][at] = left * ops.exp(log_beta(shape + 0.5, 0.5) - log_beta(shape, 0.5))
         return rows
 
-    def _draw(self, rng: np.random.Generator, size: Any, n: Any, eta: Any) -> np.ndarray:
+    def _draw(self, rng: np.random.Generator, size: DrawSize, n: Value, eta: Value) -> np.ndarray:
         count, batch = self._size, size or ()
         factor, left = np.zeros((*batch, count, count)), np.ones((*batch, count))
         for column, shape in enumerate(self._shapes(np.asarray(eta)[..., None])):
@@ -172,13 +180,13 @@ class LKJCholesky(Distribution):
     def event_shape(self) -> Size:
         return Size([self._size, self._size])
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
         return super().sample(sample_shape).unflatten(-1, self.event_shape)
 
-    def _encode(self, value: Any) -> Any:
+    def _encode(self, value: Value) -> Value:
         return as_tensor(value)
 
-    def _decode(self, value: Any) -> Any:
+    def _decode(self, value: Value) -> Value:
         return [list(row.unbind(-1)) for row in as_tensor(value).unbind(-2)]
 
     _scored = _decode

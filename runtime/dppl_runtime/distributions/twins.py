@@ -15,6 +15,7 @@ from torch import Tensor
 
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import SomeNumber, Value
 from dppl_runtime.values.tensors import as_float
 
 
@@ -28,23 +29,23 @@ class Twin:
     def _plain(self) -> Any:
         return super()
 
-    def log_prob(self, value: Any) -> Tensor:
+    def log_prob(self, value: Value) -> Tensor:
         if self._refusal:
             raise DpplError(self._refusal)
         return (self._source or self._plain).log_prob(value)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return (self._source or self._plain).sample(sample_shape)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return (self._source or self._plain).rsample(sample_shape)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Any:
         expanded = self._plain.expand(batch_shape, _instance)
         expanded._source = self._source and self._source.expand(batch_shape)
         return expanded
 
-    def cdf(self, value: Any) -> Tensor:
+    def cdf(self, value: Value) -> SomeNumber:
         """Also 0 below the support and 1 above it."""
         value = as_float(value)
         low, high = self._source._bounds(*self._source._parameters) if self._source else (None,) * 2
@@ -54,7 +55,7 @@ class Twin:
         return ops.select(below, 0.0, ops.select(above, 1.0, within))
 
 
-def _inside(low: Any, high: Any) -> Tensor:
+def _inside(low: Value, high: Value) -> Tensor:
     """A point between the ends of a support."""
     return as_float(0.0 if low is None else low + 1.0 if high is None else 0.5 * (low + high))
 
@@ -64,7 +65,7 @@ def _twin_class(name: str) -> type:
     return type(name, (Twin, getattr(pyro.distributions, name)), {"__module__": __name__})
 
 
-def twin(kind: type, arguments: Sequence[Any], source: Any) -> Any:
+def twin(kind: type, arguments: Sequence[Value], source: Any) -> Any:
     made = _twin_class(kind.__name__)(*arguments, validate_args=False)
     if source._expanded and made.batch_shape != source.batch_shape:
         made = made.expand(source.batch_shape)

@@ -16,7 +16,8 @@ from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
 from dppl_runtime.values.axes import as_number
-from dppl_runtime.values.nests import Composite
+from dppl_runtime.values.kinds import Draw, DrawSize, Value
+from dppl_runtime.values.nests import Composite, Form
 from dppl_runtime.values.tensors import as_float, jets, plain
 
 _SEEDS = 2**52  # a float64 holds each of them exactly
@@ -58,7 +59,7 @@ def _moves(time: torch.Tensor) -> bool:
     return any(part is not None and plain(part).any() for part in jets(time)[1:])
 
 
-def _path_tensor(seed: Any, time: Any) -> Any:
+def _path_tensor(seed: Value, time: Value) -> Value:
     if isinstance(time, torch.Tensor) and time.requires_grad:
         raise DpplError("a Wiener path has no derivative, but its time requires a gradient")
     if isinstance(time, torch.Tensor) and _moves(time):
@@ -85,17 +86,17 @@ class Path(Composite):
 
     __slots__ = ("seed",)
 
-    def __init__(self, seed: Any) -> None:
+    def __init__(self, seed: Value) -> None:
         self.seed = seed
 
-    def __call__(self, time: Any) -> Any:
+    def __call__(self, time: Value) -> Value:
         return ops.apply(_PATH, (self.seed, time))
 
-    def _parts(self) -> tuple[Any, Sequence[Any]]:
+    def _parts(self) -> tuple[Form, Sequence[Value]]:
         return None, (self.seed,)
 
     @classmethod
-    def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
+    def _from_parts(cls, form: Form, parts: list[Value]) -> Value:
         return cls(parts[0])
 
 
@@ -107,28 +108,28 @@ class Wiener(Distribution):
         super().__init__()
 
     @staticmethod
-    def _draw(rng: np.random.Generator, size: Any) -> Any:
+    def _draw(rng: np.random.Generator, size: DrawSize) -> Draw:
         seeds = rng.integers(_SEEDS, size=size)
         return float(seeds) if size is None else seeds.astype(float)
 
-    def _draw_density(self, draw: Any) -> Any:
+    def _draw_density(self, draw: Draw) -> Value:
         return 0.0
 
-    def _from_draw(self, draw: Any) -> Any:
+    def _from_draw(self, draw: Draw) -> Value:
         return Path(draw)
 
-    def _log_density(self, x: Any) -> Any:
+    def _log_density(self, x: Value) -> Value:
         raise DpplError("a Wiener path has no density, so it cannot be observed")
 
-    def _mean(self) -> Any:
+    def _mean(self) -> Value:
         raise DpplError("a Wiener process has no mean that is a number")
 
-    def _encode(self, value: Any) -> Any:
+    def _encode(self, value: Value) -> Value:
         return as_float(value) if isinstance(value, torch.Tensor) else self._log_density(value)
 
-    def _decode(self, value: Any) -> Any:
+    def _decode(self, value: Value) -> Value:
         return value if isinstance(value, Path) else Path(as_number(as_float(value)))
 
-    def log_prob(self, value: Any) -> torch.Tensor:
+    def log_prob(self, value: Value) -> torch.Tensor:
         """All seeds are equally likely; the constant is left out."""
         return torch.zeros_like(as_float(getattr(value, "seed", value)))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dppl_runtime.batching.batch import rewrap, unwrap
 from dppl_runtime.context import context
+from dppl_runtime.values.kinds import Number
 from dppl_runtime.values.tensors import as_float, start_forward_mode
 
 Numbers = Callable[[Sequence[Any]], list[Any]]
@@ -22,13 +23,13 @@ class Call:
     results: int
     reason: str  # completes "… cannot be fused, because"
     # The same function with its last `width` arguments, and its results, along a first axis.
-    stacked: Callable[[Sequence[Any], Tensor], Tensor] | None = None
+    stacked: Callable[[Sequence[Number], Tensor], Tensor] | None = None
     width: int = 0
 
     def tangent(self, moving: frozenset[int]) -> Call:
         places = sorted(moving)
 
-        def both(arguments: Sequence[Any]) -> list[Any]:
+        def both(arguments: Sequence[Number]) -> list[Number]:
             count = len(arguments) // 2
 
             def moved(*inputs: Tensor) -> tuple[Tensor, ...]:
@@ -50,10 +51,10 @@ class Call:
         return {place: self.results + place for place in range(self.results)}
 
 
-def on_tensors(function: Callable[..., Sequence[Any]]) -> Numbers:
+def on_tensors(function: Callable[..., Sequence[Number]]) -> Numbers:
     """A pure function on the program's numbers, for tensors with an entry for each lane."""
 
-    def call(arguments: Sequence[Any]) -> list[Any]:
+    def call(arguments: Sequence[Number]) -> list[Number]:
         given = tuple(map(rewrap, arguments))
         results = context.lanes.in_place(function, given) if context.lanes else function(*given)
         return list(map(unwrap, results))

@@ -11,12 +11,13 @@ from dppl_runtime.batching.batch import rewrap, unwrap
 from dppl_runtime.graphs.derivatives import Pattern, solved
 from dppl_runtime.graphs.symbols import Symbol
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number
 from dppl_runtime.values.tensors import as_float, derivative_order, settled
 
 Solver = Callable[[Sequence[Any]], list[Any]]
 
 
-def factored(size: int, pattern: Pattern, entries: Sequence[Any]) -> Solver:
+def factored(size: int, pattern: Pattern, entries: Sequence[Number]) -> Solver:
     """What solves with the matrix of these entries. A singular one gives no finite result."""
     symbols = [entry for entry in entries if type(entry) is Symbol]
     if symbols:
@@ -27,7 +28,7 @@ def factored(size: int, pattern: Pattern, entries: Sequence[Any]) -> Solver:
     return lambda right: list(map(rewrap, applied(inverse, list(map(unwrap, right)))))
 
 
-def inverted(size: int, pattern: Pattern, entries: Sequence[Any]) -> Tensor:
+def inverted(size: int, pattern: Pattern, entries: Sequence[Number]) -> Tensor:
     """torch's `solve` loses second derivatives in forward mode, and its `inv` does not."""
     values = _stacked([*entries, 0.0])
     order = [len(entries)] * size**2
@@ -38,18 +39,20 @@ def inverted(size: int, pattern: Pattern, entries: Sequence[Any]) -> Tensor:
     return inverse.masked_fill((failure != 0)[..., None, None], math.nan)
 
 
-def applied(matrix: Tensor, vector: Sequence[Any]) -> list[Any]:
+def applied(matrix: Tensor, vector: Sequence[Number]) -> list[Number]:
     product = (matrix * _stacked(vector).unsqueeze(-2)).sum(-1)
     return [settled(entry) for entry in product.unbind(-1)]
 
 
-def _stacked(numbers: Sequence[Any]) -> Tensor:
+def _stacked(numbers: Sequence[Number]) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*map(as_float, numbers)), -1)
 
 
 def attached(
-    residual: Callable[[list[Any]], list[Any]], root: list[Any], solver: Callable[[], Solver]
-) -> list[Any]:
+    residual: Callable[[list[Number]], list[Number]],
+    root: list[Number],
+    solver: Callable[[], Solver],
+) -> list[Number]:
     """A bare root with the derivatives of the implicit function.
 
     Newton steps on what the residual carries besides its value move only the derivatives, and

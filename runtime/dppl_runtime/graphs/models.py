@@ -13,6 +13,7 @@ from dppl_runtime.graphs.rules import NoDerivative
 from dppl_runtime.graphs.symbols import Symbol, Untraceable
 from dppl_runtime.graphs.tracing import Outcome, Trace
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Routine, Value
 from dppl_runtime.values.nests import flatten, unflatten
 
 _Result = TypeVar("_Result")
@@ -25,7 +26,7 @@ class _Done(NamedTuple):
     """A draw, a weight or a call that a run of a function has behind it."""
 
     decisions: int  # before it
-    result: Any
+    result: Value
     draws: int  # after it
 
 
@@ -47,7 +48,7 @@ class ModelTrace(Trace):
         self._first_draw = 0
         self._last_draws: set[int] = set()  # of the current function's paths
 
-    def symbol(self, value: Any) -> Symbol:
+    def symbol(self, value: Value) -> Symbol:
         """Equal numbers are one input, so rows share what they have in common."""
         if type(value) not in ops.PLAIN:
             return super().symbol(value)
@@ -65,7 +66,7 @@ class ModelTrace(Trace):
         self._draws += 1
         return self._draws - 1
 
-    def effect(self, perform: Callable[..., _Result], *arguments: Any) -> _Result:
+    def effect(self, perform: Callable[..., _Result], *arguments: Value) -> _Result:
         if context.trace is not self:
             self.refuse("it draws or observes in a loop whose length depends on a draw")
         if self._place == len(self._done):
@@ -75,7 +76,7 @@ class ModelTrace(Trace):
         self._place += 1
         return result
 
-    def scope(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def scope(self, function: Routine, arguments: tuple[Value, ...]) -> Value:
         if not self.is_in_a_branch:
             self._paths = 0
         return self.effect(super().scope, function, arguments)
@@ -92,20 +93,20 @@ class ModelTrace(Trace):
         finally:
             self._done, self._place, self._first_draw, self._last_draws = outer
 
-    def _along(self, target: TailCall, decisions: list[bool]) -> Any:
+    def _along(self, target: TailCall, decisions: list[bool]) -> Value:
         self._done = [done for done in self._done if done.decisions < len(decisions)]
         self._place, self._draws = 0, self._first_draw
         result = super()._along(target, decisions)
         self._last_draws.add(self._draws)
         return result
 
-    def _tail(self, condition: Symbol, target: TailCall, may_loop: bool) -> Any:
+    def _tail(self, condition: Symbol, target: TailCall, may_loop: bool) -> Value:
         draws, found = self._draws, super()._tail(condition, target, may_loop)
         if self._draws != draws and condition.node != self.graph.one:
             raise Untraceable(_VARIES, self._draw_line)
         return found
 
-    def term(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def term(self, function: Routine, *arguments: Value) -> Value:
         """`function(*arguments)`, a number, as one node that brings its slopes.
 
         The function is traced once for each form of the arguments.
@@ -123,7 +124,7 @@ class ModelTrace(Trace):
         node = self.graph.add("apply", *self.nodes(leaves), detail=detail)
         return Symbol(self, self.graph.add("part", node, detail=0))
 
-    def _closed_term(self, function: Callable[..., Any], form: Any, size: int) -> Function | None:
+    def _closed_term(self, function: Routine, form: Any, size: int) -> Function | None:
         try:
             with self.inner() as inner:
                 inputs = [inner.input(place) for place in range(size)]

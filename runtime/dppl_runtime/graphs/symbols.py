@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from types import FrameType
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from dppl_runtime.context import context
 from dppl_runtime.errors import current_line
 from dppl_runtime.graphs.graph import SWITCHES, Function, Graph
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, SomeNumber
 from dppl_runtime.values.tables import Table
 
 _LONGEST_CHOICE = 5_000  # entries of a table that are not all constants
@@ -31,8 +32,13 @@ class Symbol(ops.Lifted):
     def __init__(self, record: Record, node: int) -> None:
         self.record, self.node, self.priority = record, node, record.priority
 
-    def apply(self, op: ops.Op, arguments: tuple[Any, ...]) -> Any:
+    def apply(self, op: ops.Op, arguments: tuple[Number, ...]) -> Number:
         return self.record.apply(op, arguments)
+
+    if TYPE_CHECKING:
+
+        def __and__(self, other: Number) -> Symbol: ...
+        def __or__(self, other: Number) -> Symbol: ...
 
     def __bool__(self) -> bool:
         assert context.trace, "only traced code may branch on a symbol"
@@ -57,25 +63,25 @@ class Record:
     def refuse(self, reason: str) -> NoReturn:
         raise Untraceable(reason)
 
-    def input(self, label: Any) -> Symbol:
+    def input(self, label: Hashable) -> Symbol:
         return Symbol(self, self.graph.input(label))
 
-    def symbol(self, value: Any) -> Symbol:
+    def symbol(self, value: SomeNumber) -> Symbol:
         return value if type(value) is Symbol else Symbol(self, self.graph.constant(value))
 
-    def nodes(self, values: Iterable[Any]) -> list[int]:
+    def nodes(self, values: Iterable[object]) -> list[int]:
         return [self.symbol(value).node for value in values]
 
-    def symbols(self, nodes: Iterable[int]) -> list[Any]:
+    def symbols(self, nodes: Iterable[int]) -> list[Number]:
         return [Symbol(self, node) for node in nodes]
 
-    def inlined(self, function: Function, arguments: Sequence[Any]) -> list[Any]:
+    def inlined(self, function: Function, arguments: Sequence[Number]) -> list[Number]:
         return self.symbols(self.graph.inlined(function, self.nodes(arguments)))
 
-    def function(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> Function:
+    def function(self, inputs: Sequence[Number], outputs: Sequence[Number]) -> Function:
         return self.graph.function(self.nodes(inputs), self.nodes(outputs))
 
-    def apply(self, op: ops.Op, arguments: tuple[Any, ...]) -> Symbol:
+    def apply(self, op: ops.Op, arguments: tuple[Number, ...]) -> Symbol:
         graph, name = self.graph, op.name
         if len(graph.nodes) > self.most_nodes:
             self.refuse(f"it takes more than {self.most_nodes:,} operations")
@@ -92,7 +98,7 @@ class Record:
             name = f"jump_{name}"
         return Symbol(self, graph.add(name, *operands))
 
-    def _pick(self, index: Any, values: Sequence[Any]) -> Symbol:
+    def _pick(self, index: Number, values: Sequence[SomeNumber]) -> Symbol:
         index = self.symbol(index)
         if set(map(type, values)) <= ops.PLAIN:
             return Table(values).load(index)

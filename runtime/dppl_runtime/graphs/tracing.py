@@ -19,6 +19,7 @@ from dppl_runtime.graphs.graph import Function
 from dppl_runtime.graphs.rules import NoDerivative
 from dppl_runtime.graphs.symbols import Record, Symbol, Untraceable
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, Routine, Value
 from dppl_runtime.values.nests import assemble, flatten, leaves_like, parts, unflatten
 
 __all__ = ["Symbol", "Trace", "Untraceable"]
@@ -40,7 +41,7 @@ class Trace(Record):
     def __init__(self) -> None:
         outer = context.trace
         super().__init__(outer.priority + 1 if outer else 2)
-        self.captured: list[Any] = []  # the value of the input ("captured", i)
+        self.captured: list[Value] = []  # the value of the input ("captured", i)
         self.fault = self.graph.zero  # whether the program would have stopped with an error
         self.hazards: list[str] = []  # where a value may become NaN, and why
         self._known: dict[int, Symbol] = {}
@@ -49,7 +50,7 @@ class Trace(Record):
         self._decided: list[bool] = []
         self._paths = 0
 
-    def symbol(self, value: Any) -> Symbol:
+    def symbol(self, value: Value) -> Symbol:
         if type(value) is Symbol and value.record is self:
             return value
         if id(value) in self._known:
@@ -60,7 +61,7 @@ class Trace(Record):
             self._known[id(value)] = symbol
         return symbol
 
-    def closed(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> Function:
+    def closed(self, inputs: Sequence[Number], outputs: Sequence[Number]) -> Function:
         """A function of the inputs, and then of all that has been captured."""
         results = self.nodes(outputs)
         captured = [self.graph.input(("captured", index)) for index in range(len(self.captured))]
@@ -75,7 +76,7 @@ class Trace(Record):
         with changed(trace=inner, scopes=inner):
             yield inner
 
-    def once(self, effect: Any, *arguments: Any) -> NoReturn:
+    def once(self, effect: Routine, *arguments: Value) -> NoReturn:
         self.refuse("it has a side effect")
 
     # Branches
@@ -90,7 +91,7 @@ class Trace(Record):
         """Whether a run comes this way."""
         return self._all(self._path)
 
-    def fail_if(self, condition: Any) -> None:
+    def fail_if(self, condition: Number) -> None:
         self.fault = self.graph.add("or", self.fault, (self.here() & condition).node)
 
     def decide(self, condition: int) -> bool:
@@ -101,7 +102,7 @@ class Trace(Record):
         self._path.append(condition if choice else self.graph.add("not", condition))
         return choice
 
-    def scope(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def scope(self, function: Routine, arguments: tuple[Value, ...]) -> Value:
         always = Symbol(self, self.graph.one)
         pending: list[Outcome] = [(always, TailCall(function, arguments))]
         results: list[Outcome] = []
@@ -164,7 +165,7 @@ class Trace(Record):
             raise failure
         return outcomes
 
-    def _along(self, target: TailCall, decisions: list[bool]) -> Any:
+    def _along(self, target: TailCall, decisions: list[bool]) -> Value:
         """One run of a call, which begins with these decisions."""
         return call(target.function, target.arguments)
 
@@ -177,13 +178,13 @@ class Trace(Record):
         except Untraceable:
             return calls
 
-    def _joined(self, outcomes: list[Outcome]) -> Any:
+    def _joined(self, outcomes: list[Outcome]) -> Value:
         result = outcomes[-1][1]
         for condition, value in reversed(outcomes[:-1]):
             result = self._either(condition, value, result)
         return result
 
-    def _either(self, condition: Symbol, a: Any, b: Any) -> Any:
+    def _either(self, condition: Symbol, a: Value, b: Value) -> Value:
         if type(a) in (int, bool, str) and type(b) is type(a) and a == b:
             return a
         if a is b and type(a) is not float:
@@ -201,9 +202,9 @@ class Trace(Record):
     def loop(
         self,
         body: Callable[[list[Any]], tuple[Any, list[Any]]],
-        carried: Sequence[Any],
+        carried: Sequence[Number],
         is_flat: bool = False,
-    ) -> list[Any]:
+    ) -> list[Value]:
         """Repeat `goes_on, carried = body(carried)`. A flat loop has no derivative."""
         with self.inner() as inner:
             inputs = [inner.input(place) for place in range(len(carried))]
@@ -219,13 +220,13 @@ class Trace(Record):
         """A function that calls itself last, as a loop up to the round in which it returns."""
         first, outline = flatten([target.arguments[place] for place in varying])
 
-        def with_numbers(numbers: Sequence[Any]) -> TailCall:
+        def with_numbers(numbers: Sequence[Number]) -> TailCall:
             arguments = dict(zip(varying, unflatten(outline, numbers)))
             return TailCall(
                 target.function, [arguments.get(p, x) for p, x in enumerate(target.arguments)]
             )
 
-        def one_round(carried: list[Any]) -> tuple[Any, list[Any]]:
+        def one_round(carried: list[Number]) -> tuple[Value, list[Value]]:
             inner, (rounds, *numbers) = context.trace, carried
             assert isinstance(inner, Trace)
             outcomes = inner._outcomes(current := with_numbers(numbers))
@@ -249,7 +250,7 @@ class Trace(Record):
         outcomes = self._outcomes(with_numbers(last))
         return [outcome for outcome in outcomes if type(outcome[1]) is not TailCall]
 
-    def derivative(self, f: Callable[[Any], Any], x: Any, dx: Any) -> Any:
+    def derivative(self, f: Callable[[Value], Value], x: Value, dx: Value) -> Value:
         """`diff`. The point gets nodes of its own, so nested derivatives cannot be confused."""
         point, outline = flatten(x)
         direction = leaves_like(outline, dx, "the point and the direction of a derivative")
