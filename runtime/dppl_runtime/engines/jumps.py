@@ -15,9 +15,11 @@ from dppl_runtime.diff import as_scope
 from dppl_runtime.effects import reject_unless
 from dppl_runtime.engines.solve import Slope, solved, span_of
 from dppl_runtime.graphs.symbols import Symbol
+from dppl_runtime.graphs.tracing import Trace
 from dppl_runtime.solvers.methods.base import OdeMethod
 from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import where
+from dppl_runtime.values.kinds import Number, Truth, Value
 from dppl_runtime.values.nests import flatten, leaves_like
 
 Jump = tuple[Any, Callable[[Any], Any]]
@@ -28,25 +30,34 @@ class _Undecided(Exception):
 
 
 def ode_jumps(
-    method: OdeMethod, f: Slope, start: tuple[Any, Any], jumps: Sequence[Jump], times: Sequence[Any]
-) -> list[Any]:
+    method: OdeMethod,
+    f: Slope,
+    start: tuple[Value, Value],
+    jumps: Sequence[Jump],
+    times: Sequence[Number],
+) -> list[Value]:
     """The states at the rising `times`. Each `(time, h)` replaces the state `y` by `h(y)`."""
     return as_scope(_with_jumps, method, f, start, jumps, times) if len(times) else []
 
 
 def _with_jumps(
-    method: OdeMethod, f: Slope, start: tuple[Any, Any], jumps: Sequence[Jump], times: Sequence[Any]
-) -> list[Any]:
+    method: OdeMethod,
+    f: Slope,
+    start: tuple[Value, Value],
+    jumps: Sequence[Jump],
+    times: Sequence[Number],
+) -> list[Value]:
     (now, y), jumps, times = start, [(time, h) for time, h in jumps], list(times)
-    is_later, is_rising = True, True
+    is_later: Truth = True
+    is_rising: Truth = True
     for time, _ in jumps:
         is_later = is_later & (time >= now)
-    for earlier, later in pairwise(times):
-        is_rising = is_rising & (earlier <= later)
+    for earlier, following in pairwise(times):
+        is_rising = is_rising & (earlier <= following)
     reject_unless(is_later, "a jump of `odeJumps` comes before the start, or its time is NaN")
     reject_unless(is_rising, "the times of `odeJumps` have to rise")
     whole, states = span_of([now, *times]), [y] * len(times)
-    is_open: list[Any] = [True] * len(times)  # after the jumps so far
+    is_open: list[Truth] = [True] * len(times)  # after the jumps so far
     for time, h in [*_in_order(jumps), (times[-1], None)]:
         goes_on = h is not None and _is_before(time, times[-1])
         end = ops.select(goes_on, time, times[-1])
@@ -66,7 +77,7 @@ def _with_jumps(
     return states
 
 
-def _is_before(a: Any, b: Any) -> Any:
+def _is_before(a: Number, b: Number) -> Truth:
     """`a < b`, as a `bool` if that is the same for all particles or points."""
     if type(a) is Symbol or type(b) is Symbol:
         (base, x), (other, y) = _shifted(a), _shifted(b)
@@ -75,9 +86,13 @@ def _is_before(a: Any, b: Any) -> Any:
     return True if ops.holds(known) else condition if ops.anywhere(known) else False
 
 
-def _shifted(x: Any) -> tuple[int | None, float]:
+def _shifted(x: Number) -> tuple[int | None, float]:
     """A symbol such as `24 + lag` as the node of `lag`, and 24."""
-    if type(x) is not Symbol or not (trace := context.trace) or x.record is not trace:
+    if (
+        type(x) is not Symbol
+        or not isinstance(trace := context.trace, Trace)
+        or x.record is not trace
+    ):
         return None, 0.0
     op, operands, _ = trace.graph.nodes[x.node]
     for one, other in (operands, operands[::-1]) if op == "add" else ():
@@ -100,7 +115,7 @@ def _in_order(jumps: list[Jump]) -> list[Jump]:
 
 
 def _by_rank(jumps: list[Jump]) -> Iterator[Jump]:
-    ranks: list[Any] = [0.0] * len(jumps)
+    ranks: list[Value] = [0.0] * len(jumps)
     for second, (time, _) in enumerate(jumps):
         for first in range(second):
             overtakes = ops.select(_is_before(time, jumps[first][0]), 1.0, 0.0)
@@ -110,7 +125,7 @@ def _by_rank(jumps: list[Jump]) -> Iterator[Jump]:
         for is_due, jump in zip(turns, jumps):
             time = ops.select(is_due, jump[0], time)
 
-        def whichever(y: Any, turns: list[Any] = turns) -> Any:
+        def whichever(y: Value, turns: list[Value] = turns) -> Value:
             for is_due, (_, h) in zip(turns, jumps):
                 y = _applied(is_due, h, y)
             return y
@@ -118,8 +133,8 @@ def _by_rank(jumps: list[Jump]) -> Iterator[Jump]:
         yield time, whichever
 
 
-def _applied(condition: Any, h: Callable[[Any], Any], y: Any) -> Any:
-    def jumped() -> Any:
+def _applied(condition: Truth, h: Callable[[Value], Value], y: Value) -> Value:
+    def jumped() -> Value:
         leaves_like(flatten(y)[1], result := h(y), "the states before and after a jump")
         return result
 

@@ -16,37 +16,44 @@ from dppl_runtime.solvers.methods.base import OdeMethod
 from dppl_runtime.solvers.methods.explicit import RK4, ErrorControlled, FixedStep
 from dppl_runtime.solvers.problem import Problem
 from dppl_runtime.values import ops
-from dppl_runtime.values.nests import flatten, leaves_like, unflatten
+from dppl_runtime.values.kinds import Number, Truth, Value
+from dppl_runtime.values.nests import Outline, flatten, leaves_like, unflatten
 from dppl_runtime.values.piecewise import absolute
 
 Slope = Callable[[Any, Any], Any]
 _DEFAULT = RK4(step_size=0.01)
 
 
-def solve(f: Callable[[Any], Any], y0: Any, t1: Any) -> Any:
+def solve(f: Callable[[Value], Value], y0: Value, t1: Number) -> Value:
     """`y(t1)` for `y' = f((t, y))` and `y(0) = y0`."""
     return solveode(_DEFAULT, lambda t, y: f((t, y)), y0, t1)
 
 
-def solveode(method: OdeMethod, f: Slope, y0: Any, t1: Any) -> Any:
+def solveode(method: OdeMethod, f: Slope, y0: Value, t1: Number) -> Value:
     """`y(t1)` for `y' = f(t, y)` and `y(0) = y0`."""
     return as_scope(solved, method, f, y0, [0.0, t1], False)[1][0]
 
 
-def solveode_from(method: OdeMethod, f: Slope, start: tuple[Any, Any], t1: Any) -> tuple[Any, Any]:
+def solveode_from(
+    method: OdeMethod, f: Slope, start: tuple[Value, Value], t1: Number
+) -> tuple[Value, Value]:
     """From `(t0, y0)` to `(t1, y1)`. Error control may stop at an earlier time."""
     reached, states = as_scope(solved, method, f, start[1], [start[0], t1], True)
     return reached, states[0]
 
 
-def ode_trace(method: OdeMethod, f: Slope, y0: Any, times: Sequence[Any]) -> list[Any]:
+def ode_trace(method: OdeMethod, f: Slope, y0: Value, times: Sequence[Number]) -> list[Value]:
     """The states at the rising `times`, from `y(0) = y0`."""
     return as_scope(solved, method, f, y0, [0.0, *times], False)[1] if len(times) else []
 
 
 def solve_until(
-    method: OdeMethod, f: Slope, start: tuple[Any, Any], t1: Any, g: Callable[[Any, Any], Any]
-) -> tuple[Any, Any]:
+    method: OdeMethod,
+    f: Slope,
+    start: tuple[Value, Value],
+    t1: Number,
+    g: Callable[[Value, Value], Value],
+) -> tuple[Value, Value]:
     """`(t, y)` where `g(t, y)` first changes sign after the start, or else at `t1`."""
     if not flatten(start[1])[0]:  # the engines need a state
         still = start[1]
@@ -56,7 +63,7 @@ def solve_until(
     return reached, states[0]
 
 
-def span_of(times: Sequence[Any]) -> Any:
+def span_of(times: Sequence[Number]) -> Value:
     """The first stretch of a trace may lead back in time."""
     first, second, last = (ops.detach(times[place]) for place in (0, 1, -1))
     return greater(magnitude(last - first), magnitude(second - first))
@@ -65,12 +72,12 @@ def span_of(times: Sequence[Any]) -> Any:
 def solved(
     method: OdeMethod,
     f: Slope,
-    y0: Any,
-    times: list[Any],
+    y0: Value,
+    times: list[Number],
     may_stop: bool,
-    event: Callable[[Any, Any], Any] | None = None,
-    whole: Any = None,
-) -> tuple[Any, list[Any]]:
+    event: Callable[[Value, Value], Value] | None = None,
+    whole: Value = None,
+) -> tuple[Value, list[Value]]:
     """The time reached, and the state at each time but the first."""
     if context.trace and not context.trace.is_density:
         context.trace.refuse("it solves another ODE")
@@ -95,8 +102,10 @@ def solved(
         return reached, [unflatten(outline, state) for state in states]
 
 
-def _checked_times(method: OdeMethod, times: list[Any]) -> list[Any]:
-    finite, rising, length = True, True, 0.0
+def _checked_times(method: OdeMethod, times: list[Number]) -> list[Value]:
+    finite: Truth = True
+    rising: Truth = True
+    length: Number = 0.0
     for index, (earlier, later) in enumerate(pairwise(times)):
         finite = finite & ops.is_finite(later - earlier)
         rising = rising & (index == 0 or earlier <= later)
@@ -112,7 +121,7 @@ def _checked_times(method: OdeMethod, times: list[Any]) -> list[Any]:
     return [ops.select(usable, time, 0.0) for time in times]  # rejected, but still in the batch
 
 
-def _check_vector_operations(method: OdeMethod, outline: Any, size: int) -> None:
+def _check_vector_operations(method: OdeMethod, outline: Outline, size: int) -> None:
     """The engines add and scale componentwise, so a method's own operations must do the same."""
     if method.add is None and method.smul is None:
         return

@@ -19,6 +19,7 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.fused.kernel import Kernel, Slots
 from dppl_runtime.graphs.tracing import Untraceable
 from dppl_runtime.solvers.problem import Report
+from dppl_runtime.values.kinds import Number
 from dppl_runtime.values.tensors import (
     as_float,
     forward_mode_enabled,
@@ -57,7 +58,7 @@ class _Call:
         return Slots(self.constants, rows, varying)
 
 
-def run_kernel(kernel: Kernel, slots: list[Any]) -> tuple[Tensor, Report]:
+def run_kernel(kernel: Kernel, slots: list[float | Tensor]) -> tuple[Tensor, Report]:
     """The states, by end time, component and batch."""
     open = tuple(slot for slot, value in enumerate(slots) if isinstance(value, Tensor))
     plains = tuple(0.0 if isinstance(value, Tensor) else value for value in slots)
@@ -101,7 +102,7 @@ class _Solve(torch.autograd.Function):
         return torch.from_numpy(states), torch.from_numpy(rows.reshape(len(rows), *shape))
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Number, ...], output: tuple[Tensor, Tensor]) -> None:
         ctx.call, *tensors = inputs
         ctx.save_for_forward(*tensors)
         ctx.save_for_backward(*tensors)
@@ -161,7 +162,7 @@ class _Pull(torch.autograd.Function):
         return torch.from_numpy(found.reshape(len(moving), *tensors[0].shape))
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Number, ...], output: Tensor) -> None:
         ctx.call, ctx.moving, *tensors = inputs
         ctx.save_for_backward(*tensors)
 

@@ -1,7 +1,5 @@
 """The fused engine's way in: run the kernel of a traced problem, or record it in a log density."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -15,6 +13,7 @@ from dppl_runtime.graphs.tracing import Trace, Untraceable
 from dppl_runtime.solvers.control import Status
 from dppl_runtime.solvers.problem import Problem, Report, Solution
 from dppl_runtime.solvers.reference import as_solution
+from dppl_runtime.values.kinds import Number
 
 
 def obstacle(problem: Problem) -> str:
@@ -48,7 +47,7 @@ def solve_fused(problem: Problem) -> Solution | None:
     plan = Plan(traced.equations, method._form(), method)
     kernel = Kernel(plan, len(problem.times) - 1, problem.doubts)
     slots = [*problem.settings, *problem.start, *traced.captured, *problem.times]
-    if context.trace:
+    if isinstance(context.trace, Trace):
         return _recorded(context.trace, kernel, slots)
     try:
         return as_solution(*run_kernel(kernel, list(map(unwrap, slots))))
@@ -56,7 +55,7 @@ def solve_fused(problem: Problem) -> Solution | None:
         return None
 
 
-def _recorded(trace: Trace, kernel: Kernel, slots: list[Any]) -> Solution:
+def _recorded(trace: Trace, kernel: Kernel, slots: list[Number]) -> Solution:
     """The solve as one node of a log density's graph."""
     solve = trace.graph.add("solve", *trace.nodes(slots), detail=kernel)
     trace.has_solves = True

@@ -8,10 +8,10 @@ What one try hands to the next is the *carry*.
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dppl_runtime.graphs.adjoints import gradient
 from dppl_runtime.graphs.derivatives import Pattern, Tangents
@@ -21,11 +21,12 @@ from dppl_runtime.graphs.symbols import Record, Symbol
 from dppl_runtime.solvers import stepping
 from dppl_runtime.solvers.control import Progress, Settings, Status, magnitude
 from dppl_runtime.solvers.events import Watch
-from dppl_runtime.solvers.methods.base import OdeMethod
+from dppl_runtime.solvers.methods.base import OdeMethod, Vector
 from dppl_runtime.solvers.problem import Equations, Report
 from dppl_runtime.solvers.switches import switches_of
 from dppl_runtime.solvers.system import System
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, SomeNumber, Truth
 
 FIRST_STATE = len(Settings._fields)
 
@@ -68,18 +69,18 @@ class _Symbolic(System):
     def __init__(self, plan: Plan) -> None:
         self.record, self.plan, size = Record(), plan, plan.equations.size
         self.graph = self.record.graph
-        slots = [self.slot("slot", 0, slot) for slot in range(plan.first_time)]
+        slots: list[Number] = [self.slot("slot", 0, slot) for slot in range(plan.first_time)]
         super().__init__(plan.equations, switches_of(plan.equations), slots[FIRST_STATE + size :])
         self.bare_captured = list(map(self.bare, self.captured))
         self.settings = Settings(*slots[:FIRST_STATE])
         self.moves_in_time = any(
             slot == plan.first_time for level in plan.levels for _, slot in level
         )
-        self.faults: Any = False
-        self.verdict: Any = True
+        self.faults: Truth = False
+        self.verdict: Truth = True
         self._tangents = [Tangents(self.graph, self._seeds(n)) for n in range(len(plan.levels))]
 
-    def slot(self, array: str, copy: int, index: int) -> Any:
+    def slot(self, array: str, copy: int, index: int) -> Symbol:
         """A number's copies lie side by side. The carry starts with the state and the drift."""
         return self.record.input((array, index * self.plan.copies + copy))
 
@@ -91,24 +92,28 @@ class _Symbolic(System):
             places += [("start", copy, 0), ("end", copy, 0)] if is_time else [("slot", copy, slot)]
         return {self.slot(a, c, i).node: self.slot(a, c + half, i).node for a, c, i in places}
 
-    def jets(self, numbers: Sequence[Any]) -> list[list[Any]]:
+    def jets(self, numbers: Sequence[Number]) -> list[list[SomeNumber]]:
         copies = [self.record.nodes(numbers)]
         for tangents in self._tangents:
             copies += [tangents.of(copy) for copy in copies]
         return list(map(self.record.symbols, copies))
 
-    def run(self, function: Function, arguments: Sequence[Any]) -> list[Any]:
+    def run(self, function: Function, arguments: Sequence[Number]) -> list[Number]:
         return self.record.inlined(function, arguments)
 
-    def packed(self, numbers: Sequence[Any]) -> list[Any]:
+    def packed(self, numbers: Sequence[Number]) -> list[Number]:
         return list(numbers)
 
-    def unpacked(self, vector: Any) -> list[Any]:
+    def unpacked(self, vector: Vector) -> list[Number]:
         return vector
 
     def combined(
-        self, weights: Sequence[float], vectors: Sequence[Any], scale: Any, base: Any = None
-    ) -> list[Any]:
+        self,
+        weights: Sequence[float],
+        vectors: Sequence[Vector],
+        scale: Number,
+        base: Vector = None,
+    ) -> list[Number]:
         """The latest vector comes last, so that the others need not wait for it."""
         graph, nodes = self.graph, self.record.nodes
         totals = nodes(base) if base else [graph.zero] * len(vectors[0])
@@ -118,36 +123,36 @@ class _Symbolic(System):
                 totals = [graph.add("madd", factor, *pair) for pair in zip(nodes(vector), totals)]
         return self.record.symbols(totals)
 
-    def chosen(self, condition: Any, a: Any, b: Any) -> list[Any]:
+    def chosen(self, condition: Truth, a: Vector, b: Vector) -> list[Number]:
         return [ops.select(condition, *pair) for pair in zip(a, b)]
 
-    def factored(self, pattern: Pattern, entries: Sequence[Any]) -> Solver:
+    def factored(self, pattern: Pattern, entries: Sequence[Number]) -> Solver:
         return factored(self.equations.size, pattern, list(map(self.record.symbol, entries)))
 
-    def bare(self, number: Any) -> Any:
+    def bare(self, number: Number) -> Number:
         return ops.detach(number) if type(number) is Symbol else number
 
-    def values(self, vector: Any) -> list[Any]:
+    def values(self, vector: Vector) -> list[Number]:
         return list(map(self.bare, vector))
 
-    def controlled(self, step: stepping.Step) -> list[list[list[Any]]]:
+    def controlled(self, step: stepping.Step) -> list[list[list[Number]]]:
         vectors = (step.y, step.trial.state, step.trial.error)
         return [list(map(self.values, self.jets(v)[: self.plan.controlled])) for v in vectors]
 
-    def orders(self, number: Any) -> Any:
-        moves: Any = False
+    def orders(self, number: Number) -> Number:
+        moves: Truth = False
         for (tangent,) in self.jets([number])[1:]:
             moves = moves if tangent.node == self.graph.zero else moves | (tangent != 0.0)
         return ops.select(moves, float(len(self.plan.levels)), 0.0)
 
-    def may(self, condition: Any) -> bool:
+    def may(self, condition: Truth) -> bool:
         return self.record.symbol(condition).node != self.graph.zero
 
-    def accepts(self, condition: Any) -> Any:
+    def accepts(self, condition: Truth) -> Truth:
         self.verdict = condition
         return condition
 
-    def note_fault(self, fault: Any, t: Any, y: Sequence[Any]) -> None:
+    def note_fault(self, fault: SomeNumber, t: Number | None, y: Sequence[Number]) -> None:
         self.faults = self.faults | fault
 
 
@@ -175,11 +180,11 @@ class Ticks:
         status = ops.select(has_faulted, float(Status.FAULTED), after.progress.status)
         self.after = after._replace(progress=after.progress._replace(status=status))
 
-    def _carry(self, state: stepping.State) -> list[Any]:
+    def _carry(self, state: stepping.State) -> list[Number]:
         moving = [x for copies in zip(*self.system.jets([*state.y, state.drift])) for x in copies]
         return [*moving, *state.progress, *(state.watch or ()), *(state.modes or ())]
 
-    def _results(self, state: stepping.State) -> list[Any]:
+    def _results(self, state: stepping.State) -> list[Number]:
         numbers = list(state.y)
         if self.plan.equations.has_event:
             numbers.append(stepping.time_reached(self.system, state, self.start, self.end))
@@ -188,7 +193,7 @@ class Ticks:
         return [ops.select(has_failed, math.nan, x) for copy in copies for x in copy]
 
     def _routine(
-        self, stores: dict[Place, Any], more: Sequence[Any] = (), known: Sequence[int] = ()
+        self, stores: Mapping[Place, Number], more: Sequence[Number] = (), known: Sequence[int] = ()
     ) -> Routine:
         """The `known` nodes are read from the array "known"."""
         graph, nodes = self.system.graph, self.system.record.nodes
@@ -220,7 +225,7 @@ class Ticks:
 
     @cached_property
     def finish(self) -> Routine:
-        is_finite: Any = True
+        is_finite: Truth = True
         for x in self.before.y:
             is_finite = is_finite & (magnitude(x) < math.inf)
         return self._routine(_rows("result", Report.of(self.before.progress, is_finite)))
@@ -272,7 +277,7 @@ class Ticks:
         return self._routine(stores, [self.after.progress.is_running()])
 
 
-def _rows(array: str, numbers: Sequence[Any]) -> dict[Place, Any]:
+def _rows(array: str, numbers: Sequence[Number]) -> dict[Place, Number]:
     return {(array, row): x for row, x in enumerate(numbers)}
 
 

@@ -5,9 +5,10 @@ So it has no `if` on a number. The numbers here carry no derivatives.
 
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, Truth
 from dppl_runtime.values.ops import div, select
 
 EPSILON = 2.0**-52
@@ -34,74 +35,76 @@ class Status(IntEnum):
 
 
 class Settings(NamedTuple):
-    rtol: Any
-    atol: Any
-    longest: Any  # step
-    limit: Any  # of steps, for each end time
-    whole: Any  # span of time
+    rtol: Number
+    atol: Number
+    longest: Number  # step
+    limit: Number  # of steps, for each end time
+    whole: Number  # span of time
 
 
 class Progress(NamedTuple):
     """How far a solve has come. A stretch leads from one of its times to the next."""
 
-    done: Any = 0.0  # of the stretch: in time, or with fixed steps in their number
-    tries: Any = 0.0
-    has_arrived: Any = False
-    size: Any = 0.0  # of the next step; 0 before the first
-    stiff_steps: Any = 0.0
-    is_stiff: Any = False
-    misses_a_jump: Any = False
-    status: Any = 0.0
-    time: Any = 0.0  # at which the status changed
+    done: Number = 0.0  # of the stretch: in time, or with fixed steps in their number
+    tries: Number = 0.0
+    has_arrived: Truth = False
+    size: Number = 0.0  # of the next step; 0 before the first
+    stiff_steps: Number = 0.0
+    is_stiff: Truth = False
+    misses_a_jump: Truth = False
+    status: Number = 0.0
+    time: Number = 0.0  # at which the status changed
 
     def for_next_stretch(self) -> "Progress":
         return self._replace(done=0.0, tries=0.0, has_arrived=False)
 
-    def is_running(self) -> Any:
+    def is_running(self) -> Truth:
         return (self.status == 0.0) & ops.negation(self.has_arrived)
 
-    def ended_if(self, condition: Any, status: Status, time: Any) -> "Progress":
+    def ended_if(self, condition: Truth, status: Status, time: Number) -> "Progress":
         ends = condition & (self.status == 0.0)
         return self._replace(
             status=select(ends, float(status), self.status), time=select(ends, time, self.time)
         )
 
 
-def lesser(a: Any, b: Any) -> Any:
+def lesser(a: Number, b: Number) -> Number:
     """The minimum, or `a` if `b` is NaN."""
     return select(b < a, b, a)
 
 
-def greater(a: Any, b: Any) -> Any:
+def greater(a: Number, b: Number) -> Number:
     return select(b > a, b, a)
 
 
-def magnitude(x: Any) -> Any:
+def magnitude(x: Number) -> Number:
     return ops.apply(ops.ABS, (x,))
 
 
-def fixed_count(span: Any, size: Any, fewest: float) -> Any:
+def fixed_count(span: Number, size: Number, fewest: float) -> Number:
     return greater(fewest, -ops.floor(_STEP_SLACK - div(magnitude(span), size)))
 
 
-def fixed_step(start: Any, end: Any, signed: Any, index: Any, count: Any) -> tuple[Any, Any]:
+def fixed_step(
+    start: Number, end: Number, signed: Number, index: Number, count: Number
+) -> tuple[Number, Number]:
     """The time and the length of a fixed step. The last one lands on the end."""
     time = start + lesser(index, greater(0.0, count - 1.0)) * signed
     return time, select(index == count - 1.0, end - time, signed)
 
 
-def first_size(settings: Settings) -> Any:
+def first_size(settings: Settings) -> Number:
     return lesser(settings.longest, greater(1e-300, _FIRST_STEP * settings.whole))
 
 
 def squared_error(
     settings: Settings,
-    old: Sequence[Sequence[Any]],
-    new: Sequence[Sequence[Any]],
-    errors: Sequence[Sequence[Any]],
-) -> Any:
+    old: Sequence[Sequence[Number]],
+    new: Sequence[Sequence[Number]],
+    errors: Sequence[Sequence[Number]],
+) -> Number:
     """The mean square of the errors over their tolerances. Each derivative's errors add to it."""
-    total = 0.0
+    total: Number = 0.0
     for copy, parts in enumerate(zip(old, new, errors)):
         for before, after, error in zip(*parts):
             largest = greater(magnitude(after), magnitude(before))
@@ -113,12 +116,13 @@ def squared_error(
     return total * (1 / len(old[0]))
 
 
-def resizing(squared_ratio: Any, order: int) -> Any:
+def resizing(squared_ratio: Number, order: int) -> Number:
     """The factor that would bring an error of this order to its tolerance.
 
     The power is a product of square roots, which vector units have and which are exact.
     """
-    exponent, root, power = round(2**_ROOTS / (2 * order)), squared_ratio, 1.0
+    exponent, root = round(2**_ROOTS / (2 * order)), squared_ratio
+    power: Number = 1.0
     for bit in reversed(range(_ROOTS)):
         if exponent % (2 << bit):
             root = ops.sqrt(root)
@@ -126,13 +130,18 @@ def resizing(squared_ratio: Any, order: int) -> Any:
     return lesser(_MOST_GROWTH, greater(_MOST_SHRINK, div(_SAFETY, power)))
 
 
-def smallest_size(progress: Progress, settings: Settings) -> Any:
+def smallest_size(progress: Progress, settings: Settings) -> Number:
     """A shorter step would not count. Time is kept from the stretch's start, whatever that is."""
     return 2 * EPSILON * progress.done + 1e-40 * settings.whole
 
 
 def with_stiffness(
-    progress: Progress, settings: Settings, accepted: Any, is_stiff: Any, remaining: Any, time: Any
+    progress: Progress,
+    settings: Settings,
+    accepted: Truth,
+    is_stiff: Truth,
+    remaining: Number,
+    time: Number,
 ) -> Progress:
     """Count the steps that stability kept short, and give up if the limit is out of reach."""
     steps = progress.stiff_steps

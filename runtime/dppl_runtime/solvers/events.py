@@ -11,12 +11,13 @@ Like `control.py`, this runs on floats, tensors and symbols.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dppl_runtime.solvers.control import EPSILON, Progress, Settings, greater, lesser, magnitude
 from dppl_runtime.solvers.methods.base import Vector
 from dppl_runtime.solvers.switches import ALL, NONE, UNSET
 from dppl_runtime.solvers.system import System
+from dppl_runtime.values.kinds import Number, Truth
 from dppl_runtime.values.ops import div, negation, select
 
 _HUNT = 8.0  # steps after an approach, a crossing or a miss, which aim even at margins in noise
@@ -29,23 +30,26 @@ _ZENO = 1e3  # a second event within so many of the moments that count as the st
 
 
 class Watch(NamedTuple):
-    crossed: Any = NONE  # the margin
-    landings: Any = 0.0
-    turns: Any = False
-    has_landed: Any = False
-    cap: Any = math.inf  # on the step after a miss
-    hunt: Any = 0.0
-    blur: Any = 1.0
-    since: Any = math.inf  # the last crossing
-    hurried: Any = 0.0  # crossings in a row that came at once
-    slide: Any = 1.0
-    crossings: Any = 0.0
-    has_left: Any = False  # the event function has had a sign
-    began_at_zero: Any = False
+    crossed: Number = NONE  # the margin
+    landings: Number = 0.0
+    turns: Truth = False
+    has_landed: Truth = False
+    cap: Number = math.inf  # on the step after a miss
+    hunt: Number = 0.0
+    blur: Number = 1.0
+    since: Number = math.inf  # the last crossing
+    hurried: Number = 0.0  # crossings in a row that came at once
+    slide: Number = 1.0
+    crossings: Number = 0.0
+    has_left: Truth = False  # the event function has had a sign
+    began_at_zero: Truth = False
 
 
 class Lookout:
     """The switches in one step: what they ask of it beforehand, and their verdict on it."""
+
+    is_at_event: Truth
+    is_endless: Truth
 
     def __init__(
         self,
@@ -53,9 +57,9 @@ class Lookout:
         settings: Settings,
         progress: Progress,
         watch: Watch,
-        time: Any,
+        time: Number,
         y: Vector,
-        sign: Any,
+        sign: Number,
     ) -> None:
         assert system.switches
         self.system, self.switches, self.settings = system, system.switches, settings
@@ -89,7 +93,7 @@ class Lookout:
         if system.equations.has_event:
             self._look_at_event(is_turning)
 
-    def _turn(self, watch: Watch, is_turning: Any, slides: Any) -> None:
+    def _turn(self, watch: Watch, is_turning: Truth, slides: Number) -> None:
         system, locks = self.system, watch.slide == 1.0
         is_due = is_turning | locks & negation(self.is_landing)
         if system.may(is_due):
@@ -100,7 +104,7 @@ class Lookout:
             modes = system.at(self.switches.turn, self.now, self.state, *orders)
             system.modes = [select(is_due, *pair) for pair in zip(modes, system.modes)]
 
-    def _aims(self, watch: Watch, sign: Any) -> list[Any]:
+    def _aims(self, watch: Watch, sign: Number) -> list[Number]:
         """For each margin, the step that would just cross it."""
         aims = []
         for margin, rate, noise in zip(self.margins, self.rates, self.noises):
@@ -109,7 +113,7 @@ class Lookout:
             aims.append(select(margin < 0.0, 0.0, select(is_near, aim, math.inf)))
         return aims
 
-    def _look_at_event(self, is_turning: Any) -> None:
+    def _look_at_event(self, is_turning: Truth) -> None:
         margin, watch = self.margins[-1], self.watch
         at_zero = (self.done <= self.moment) & (margin <= magnitude(self.rates[-1]) * self.moment)
         self.watch = watch._replace(
@@ -118,7 +122,7 @@ class Lookout:
         self.is_at_event = is_turning & (margin < 0.0)
         self.is_endless = self.is_at_event & watch.began_at_zero & (self.done < _ZENO * self.moment)
 
-    def length(self, ordinary: Any, drift: Any) -> Any:
+    def length(self, ordinary: Number, drift: Number) -> Number:
         length = select(self.is_returning, -drift, ordinary)
         if not self.system.may(self.is_landing):
             return length
@@ -127,14 +131,17 @@ class Lookout:
         rate = _picked(crossed, self.rates, self.is_landing, 1.0)
         return select(self.is_landing, div(self.system.bare(margin) - margin, rate), length)
 
-    def judge(self, length: Any, y: Vector) -> tuple[Any, Any]:
+    def judge(self, length: Number, y: Vector) -> tuple[Truth, Number]:
         """Whether a step went too far beyond a zero, and how bent its margins were, squared."""
         system, step = self.system, self.system.bare(length)
         self.size, self.end = magnitude(step), (self.time + length, y)
         state = system.values(y)
         ends = system.at(self.switches.margins, self.now + step, state)
-        self.is_late, self.share, self.crossed, self.is_nearer = False, 1.0, NONE, False
-        self.is_closing_in = False
+        self.is_late: Truth = False
+        self.share: Number = 1.0
+        self.crossed: Number = NONE
+        self.is_nearer: Truth = False
+        self.is_closing_in: Truth = False
         by_urgency = sorted(enumerate(self.switches.kinds), key=lambda pair: not pair[1].is_kink)
         for number, kind in by_urgency:
             before, after = greater(0.0, self.margins[number]), ends[number]
@@ -151,9 +158,9 @@ class Lookout:
         self.is_late = self.is_late & negation(self.is_instant)
         return self.is_late, self._bend(step, state, ends)
 
-    def _bend(self, step: Any, state: Sequence[Any], ends: Sequence[Any]) -> Any:
+    def _bend(self, step: Number, state: Sequence[Number], ends: Sequence[Number]) -> Number:
         """A margin such as `sin t` needs steps that follow it, even if the state is at rest."""
-        bend = 0.0
+        bend: Number = 0.0
         for share in _SAMPLES:
             between = [a + share * (b - a) for a, b in zip(self.state, state)]
             inside = self.system.at(self.switches.margins, self.now + share * step, between)
@@ -164,10 +171,13 @@ class Lookout:
         bend = select(self._may_hide_a_dip(step, state, ends), greater(bend, 2.0), bend)
         return select(self.size > _AT_ONCE * self.resolution, bend * bend, 0.0)
 
-    def _may_hide_a_dip(self, step: Any, state: Sequence[Any], ends: Sequence[Any]) -> Any:
+    def _may_hide_a_dip(
+        self, step: Number, state: Sequence[Number], ends: Sequence[Number]
+    ) -> Truth:
         """Whether a margin fell and rose again, so steeply that it may have been below 0."""
         rates = self.system.at(self.switches.rates, self.now + step, state)
-        noises, may = list(self.noises), False
+        noises = list(self.noises)
+        may: Truth = False
         if self.system.equations.has_event:  # the lowest bounce of a ball counts
             noises[-1] = 0.0
         for a, b, early, late, noise in zip(self.margins, ends, self.rates, rates, noises):
@@ -175,7 +185,7 @@ class Lookout:
             may = may | has_fallen & (b >= 0.0) & (step * late > b + noise)
         return may
 
-    def after(self, is_active: Any, accepted: Any, was_aimed: Any) -> tuple[Watch, Any]:
+    def after(self, is_active: Truth, accepted: Truth, was_aimed: Truth) -> tuple[Watch, Truth]:
         """The watch for the next step, and whether this one has made a crossing."""
         system, watch = self.system, self.watch
         advanced = accepted & negation(self.is_instant)
@@ -216,7 +226,7 @@ class Lookout:
         ), crosses
 
 
-def unlocked(watch: Watch, condition: Any) -> Watch:
+def unlocked(watch: Watch, condition: Truth) -> Watch:
     """Let all switches slide: a locked branch may be undefined beyond its switch."""
     return watch._replace(
         crossed=select(condition, ALL, watch.crossed),
@@ -226,7 +236,7 @@ def unlocked(watch: Watch, condition: Any) -> Watch:
     )
 
 
-def steps_over_a_jump(system: System, t: Any, y: Vector, length: Any, end: Vector) -> Any:
+def steps_over_a_jump(system: System, t: Number, y: Vector, length: Number, end: Vector) -> Truth:
     """Whether a fixed step has passed a switch that moves, and at which the slope jumps."""
     switches = system.switches
     assert switches
@@ -237,7 +247,8 @@ def steps_over_a_jump(system: System, t: Any, y: Vector, length: Any, end: Vecto
         system.modes = [UNSET] * switches.modes
         system.modes = before = system.at(switches.turn, now, first, NONE, False, True, True)
         margins, ends = system.at(switches.margins, now, first), system.margins(t + length, end)
-        crossed, share = NONE, 0.0
+        crossed: Number = NONE
+        share: Number = 0.0
         for number, (kind, a, b) in enumerate(zip(switches.kinds, margins, ends)):
             flips = (system.bare(b) <= 0.0) & (system.bare(b) < a)
             if not kind.is_kink and system.may(flips):
@@ -259,14 +270,14 @@ def steps_over_a_jump(system: System, t: Any, y: Vector, length: Any, end: Vecto
         system.modes = None
 
 
-def _least(first: Any, others: Sequence[Any]) -> Any:
+def _least(first: Number, others: Sequence[Number]) -> Number:
     for other in others:
         first = lesser(first, other)
     return first
 
 
-def _picked(number: Any, values: Sequence[Any], is_wanted: Any, otherwise: float) -> Any:
-    result: Any = otherwise
+def _picked(number: Number, values: Sequence[Number], is_wanted: Truth, otherwise: float) -> Number:
+    result: Number = otherwise
     for place, value in enumerate(values):
         result = select(is_wanted & (number == float(place)), value, result)
     return result

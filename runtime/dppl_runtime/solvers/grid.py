@@ -6,7 +6,7 @@ and end times then are ordinary values: they may differ by particle, and be diff
 
 from collections.abc import Iterator, Sequence
 from itertools import count, islice, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,24 +14,26 @@ from torchdiffeq import odeint
 
 from dppl_runtime.solvers import control
 from dppl_runtime.solvers.events import steps_over_a_jump
+from dppl_runtime.solvers.methods.base import Vector
 from dppl_runtime.solvers.methods.explicit import FixedStep
 from dppl_runtime.solvers.stepping import grid
 from dppl_runtime.solvers.tensors import TensorSystem
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, Truth
 from dppl_runtime.values.tensors import carries_derivative, plain
 
 _STEPS_PER_CALL = 1024  # torchdiffeq stores its grid
 
 
 class _Step(NamedTuple):
-    time: Any
-    length: Any
-    is_active: Any
+    time: Number
+    length: Number
+    is_active: Truth
     stretch: int
 
 
 def _steps(
-    system: TensorSystem, settings: control.Settings, times: Sequence[Any]
+    system: TensorSystem, settings: control.Settings, times: Sequence[Number]
 ) -> Iterator[_Step]:
     for stretch, (start, end) in enumerate(pairwise(times)):
         signed, total = grid(system, settings, start, end)
@@ -46,7 +48,9 @@ class Grid:
         self.misses_a_jump = False
         self._last: tuple[_Step, Tensor] | None = None
 
-    def states(self, settings: control.Settings, times: Sequence[Any], y: Tensor) -> list[Tensor]:
+    def states(
+        self, settings: control.Settings, times: Sequence[Number], y: Tensor
+    ) -> list[Tensor]:
         """At each time but the first."""
         steps, reached, first = _steps(self.system, settings, times), dict[int, Tensor](), y
         while chunk := list(islice(steps, _STEPS_PER_CALL)):
@@ -64,7 +68,7 @@ class Grid:
             time, length, system.is_active = steps[index][:3]
             if system.switches and not stage:
                 self._watch(steps[index], y)
-            slope = system.slope(time + nodes[stage] * length, y) * length
+            slope: Vector = system.slope(time + nodes[stage] * length, y) * length
             return slope if ops.holds(system.is_active) else slope.where(system.is_active, 0.0)
 
         units = torch.tensor([0, *ends], dtype=torch.float64, device=y.device)

@@ -1,15 +1,15 @@
 """Failures of the built-ins that may stand inside a right-hand side."""
 
 import math
-from typing import Any
 
 from dppl_runtime.context import context
 from dppl_runtime.effects import reject_unless
 from dppl_runtime.errors import current_line
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, Truth
 
 
-def required(condition: Any, reason: str, values: list[Any]) -> list[Any]:
+def required(condition: Truth, reason: str, values: list[Number]) -> list[Number]:
     """The values, or a failed run.
 
     In a right-hand side they become NaN instead: a trial step may have gone where no solution

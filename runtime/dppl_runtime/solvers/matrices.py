@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.graphs.linear import factored
 from dppl_runtime.solvers.hazards import required
 from dppl_runtime.values import matrices, ops
+from dppl_runtime.values.kinds import Number, SomeNumber, Truth
 from dppl_runtime.values.matrices import Matrix, in_rows
 from dppl_runtime.values.ops import select
 from dppl_runtime.values.repetition import repeat
@@ -24,7 +25,7 @@ _TAYLOR = [1 / math.factorial(degree) for degree in range(13)]
 _WORTH_A_TENSOR = 5  # rows of plain floats
 
 
-def _square(name: str, rows: Matrix) -> list[Any]:
+def _square(name: str, rows: Matrix) -> list[Number]:
     if not matrices.is_square(rows):
         width = next(len(row) for row in rows if len(row) != len(rows))
         raise DpplError(
@@ -33,14 +34,14 @@ def _square(name: str, rows: Matrix) -> list[Any]:
     return matrices.entries(rows)
 
 
-def cholesky(rows: Matrix) -> list[list[Any]]:
+def cholesky(rows: Matrix) -> list[list[SomeNumber]]:
     _square("cholesky", rows)
     lower, is_valid = matrices.lower_factor(rows)
     reason = "`cholesky` needs a matrix that is symmetric and positive definite"
     return in_rows(required(is_valid, reason, matrices.entries(lower)), len(rows))
 
 
-def linear_solve(rows: Matrix, right: Sequence[Any]) -> list[Any]:
+def linear_solve(rows: Matrix, right: Sequence[Number]) -> list[SomeNumber]:
     size, flat = len(rows), _square("linearSolve", rows)
     if len(right) != size:
         raise DpplError(f"`linearSolve` got {size} rows, but {len(right)} numbers on the right")
@@ -56,7 +57,7 @@ def linear_solve(rows: Matrix, right: Sequence[Any]) -> list[Any]:
     )
 
 
-def matrix_exp(rows: Matrix) -> list[list[Any]]:
+def matrix_exp(rows: Matrix) -> list[list[SomeNumber]]:
     """By scaling and squaring, which needs no eigenvectors, so a defective matrix is no problem."""
     size, flat = len(rows), _square("matrixExp", rows)
     if not size:
@@ -68,14 +69,17 @@ def matrix_exp(rows: Matrix) -> list[list[Any]]:
     return in_rows([rewrap(entry) for entry in matrices.unstacked(result)], size)
 
 
-def _halvings(squares: Any) -> Any:
+_Array: TypeAlias = Any  # a square tensor, or an array of objects that are numbers
+
+
+def _halvings(squares: Number) -> SomeNumber:
     """How often to halve a matrix, given the sum of the squares of its entries."""
     excess = ops.detach(squares) / _SMALL_NORM**2
     is_large = (excess > 1) & (excess < math.inf)
     return select(is_large, ops.floor(ops.log(excess) / math.log(4)) + 1, 0.0)
 
 
-def _taylor(a: Any, identity: Any) -> Any:
+def _taylor(a: _Array, identity: _Array) -> _Array:
     """In five products, by Paterson and Stockmeyer's grouping."""
     powers = [identity, a, square := a @ a, square @ a]
     fourth = square @ square
@@ -94,11 +98,11 @@ def _exp_of_tensor(matrix: Tensor) -> Tensor:
     return result
 
 
-def _exp_of_numbers(flat: list[Any], size: int) -> list[Any]:
-    def as_array(numbers: list[Any]) -> np.ndarray:
+def _exp_of_numbers(flat: list[Number], size: int) -> list[Number]:
+    def as_array(numbers: list[Number]) -> np.ndarray:
         return np.fromiter(numbers, object).reshape(size, size)
 
-    def squared(numbers: list[Any]) -> tuple[Any, list[Any]]:
+    def squared(numbers: list[Number]) -> tuple[Truth, list[Number]]:
         left, matrix = numbers[0], as_array(numbers[1:])
         return left > 1, [left - 1, *(matrix @ matrix).flat]
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dppl_runtime import limits
 from dppl_runtime.context import changed, context
@@ -20,7 +20,8 @@ from dppl_runtime.solvers.doubts import Doubts
 from dppl_runtime.solvers.methods.base import Adaptive, OdeMethod
 from dppl_runtime.solvers.methods.explicit import ErrorControlled, FixedStep
 from dppl_runtime.values import ops
-from dppl_runtime.values.nests import leaves_like, unflatten
+from dppl_runtime.values.kinds import Number, SomeNumber, Truth, Value
+from dppl_runtime.values.nests import Outline, leaves_like, unflatten
 
 _FEWEST_STEPS = 20  # without `max_step`; a state at rest would allow a step right over an input
 _TRIES_PER_SWITCHED_STEP = 10
@@ -40,7 +41,7 @@ class Equations:
 
 class Traced(NamedTuple):
     equations: Equations
-    captured: list[Any]
+    captured: list[Number]
     refusal: str = ""  # why the equations only call the program, if they do
     is_faulty: bool = False  # it stops with an error on every path
     hazards: tuple[str, ...] = ()
@@ -49,14 +50,14 @@ class Traced(NamedTuple):
 @dataclass(frozen=True)
 class Problem:
     method: OdeMethod
-    f: Callable[[Any, Any], Any]
-    outline: Any  # of the state
-    start: list[Any]  # the initial state's numbers
-    times: list[Any]  # the start time, then each end time
-    whole: Any  # the span of time that this solve is, or is a part of
-    event: Callable[[Any, Any], Any] | None = None
+    f: Callable[[Value, Value], Value]
+    outline: Outline  # of the state
+    start: list[Number]  # the initial state's numbers
+    times: list[Number]  # the start time, then each end time
+    whole: Number  # the span of time that this solve is, or is a part of
+    event: Callable[[Value, Value], Value] | None = None
 
-    def slope(self, time: Any, *state: Any) -> list[Any]:
+    def slope(self, time: Number, *state: Number) -> list[Number]:
         result = self.f(time, unflatten(self.outline, state))
         return leaves_like(self.outline, result, "the state of an ODE and its derivative")
 
@@ -68,10 +69,10 @@ class Problem:
     def doubts(self) -> Doubts:
         return Doubts(self)
 
-    def _events(self, time: Any, *state: Any) -> list[Any]:
+    def _events(self, time: Number, *state: Number) -> list[Number]:
         return [self.event(time, unflatten(self.outline, state))] if self.event else []
 
-    def _verdict(self, *states: Any) -> list[Any]:
+    def _verdict(self, *states: Number) -> list[Number]:
         assert isinstance(self.method, ErrorControlled) and self.method.ok
         halves = (states[: len(self.start)], states[len(self.start) :])
         return [self.method.ok(*[unflatten(self.outline, half) for half in halves])]
@@ -81,7 +82,9 @@ class Problem:
         trace = Trace()
         trace.finds_switches = trace.calls_python = True
 
-        def run(function: Callable[..., list[Any]], inputs: list[Any], _: int) -> list[Any]:
+        def run(
+            function: Callable[..., list[Number]], inputs: list[Number], _: int
+        ) -> list[Number]:
             before, trace.fault = trace.fault, trace.graph.zero
             results = trace.scope(function, tuple(inputs))
             fault, trace.fault = trace.fault, before
@@ -99,7 +102,9 @@ class Problem:
         """Equations that just call the program."""
         record = Record()
 
-        def run(function: Callable[..., list[Any]], inputs: list[Any], count: int) -> list[Any]:
+        def run(
+            function: Callable[..., list[Number]], inputs: list[Number], count: int
+        ) -> list[Number]:
             call = Call(on_tensors(function), count, "it is not traced")
             node = record.graph.add("call", *record.nodes(inputs), detail=call)
             return [0.0, *record.symbols(record.graph.parts(node, count))]
@@ -107,7 +112,7 @@ class Problem:
         return self._equations(record, run, record.function)
 
     def _equations(
-        self, record: Record, run: Callable[..., list[Any]], close: Callable[..., Function]
+        self, record: Record, run: Callable[..., list[Number]], close: Callable[..., Function]
     ) -> Equations:
         size = len(self.start)
         inputs = [record.input(place) for place in range(1 + size)]
@@ -142,20 +147,20 @@ class Problem:
 
 
 class Report(NamedTuple):
-    """How a solve ended."""
+    """How a solve ended. A kernel fills it with arrays."""
 
-    status: Any  # a `Status`
-    time: Any  # at which it failed or was stopped
-    is_stiff: Any  # stiffness made it slow
-    misses_a_jump: Any  # its derivative leaves out the moving of a switch
+    status: SomeNumber  # a `Status`
+    time: Number  # at which it failed or was stopped
+    is_stiff: SomeNumber  # stiffness made it slow
+    misses_a_jump: SomeNumber  # its derivative leaves out the moving of a switch
 
     @classmethod
-    def of(cls, progress: Progress, is_finite: Any) -> Report:
+    def of(cls, progress: Progress, is_finite: Truth) -> Report:
         is_lost = ops.negation(is_finite) & (progress.status < float(Status.EXPLODED))
         status = ops.select(is_lost, float(Status.EXPLODED), progress.status)
         return cls(status, progress.time, progress.is_stiff, progress.misses_a_jump)
 
 
 class Solution(NamedTuple):
-    states: list[list[Any]]  # the numbers at each end time; with an event, the last is the time
+    states: list[list[Number]]  # the numbers at each end time; with an event, the last is the time
     report: Report

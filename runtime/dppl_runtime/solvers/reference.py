@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +22,7 @@ from dppl_runtime.solvers.problem import Problem, Report, Solution
 from dppl_runtime.solvers.tensors import TensorSystem, Wider
 from dppl_runtime.solvers.unseen import UnseenSwitches
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number
 from dppl_runtime.values.tensors import as_float, is_under_vmap, is_vmapped, settled
 
 
@@ -45,7 +45,7 @@ def solve_reference(problem: Problem, on_step: Callable[[], None] = lambda: None
 
 
 def _solved(
-    system: TensorSystem, y: Tensor, times: list[Any], on_step: Callable[[], None]
+    system: TensorSystem, y: Tensor, times: list[Number], on_step: Callable[[], None]
 ) -> Solution:
     problem, method = system.problem, system.problem.method
     settings = Settings(*[system.bare(unwrap(value)) for value in problem.settings])
@@ -91,7 +91,7 @@ def _solution(states: list[Tensor], progress: Progress) -> Solution:
 def as_solution(states: Tensor, report: Report) -> Solution:
     """From states indexed by time, component and then any batch dimensions."""
 
-    def number(x: Any) -> Any:
+    def number(x: Number) -> Number:
         return x if not isinstance(x, Tensor) else rewrap(x) if x.dim() else settled(x)
 
     leaves, size = list(map(number, states.flatten(0, 1).unbind())), states.shape[1]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any
 
 from dppl_runtime.batching.batch import unwrap
 from dppl_runtime.context import context, nested
@@ -14,10 +13,11 @@ from dppl_runtime.graphs.tracing import Trace
 from dppl_runtime.solvers.control import EPSILON, greater, lesser, magnitude
 from dppl_runtime.solvers.hazards import required
 from dppl_runtime.values import ops
-from dppl_runtime.values.nests import flatten, leaves_like, unflatten
+from dppl_runtime.values.kinds import Number, SomeNumber, Truth, Value
+from dppl_runtime.values.nests import Outline, flatten, leaves_like, unflatten
 from dppl_runtime.values.ops import div, negation, select
 
-_Numbers = list[Any]
+_Numbers = list[Number]
 _MOST_ROUNDS = 400.0
 _POLE = 1e-3  # of the values at the ends: what is left at a change of sign that is no zero
 _EXACT, _NOISY = 1e-11, 1e-7  # Newton steps that end the search; the second if nothing helps more
@@ -28,17 +28,17 @@ _SINGULAR = 1e13  # a condition number
 class _Equations:
     """`f` on flat lists of numbers, run as it is."""
 
-    def __init__(self, f: Callable[[Any], Any], outline: Any, size: int) -> None:
+    def __init__(self, f: Callable[[Value], Value], outline: Outline, size: int) -> None:
         self.f, self.outline, self.size = f, outline, size
 
-    def _flat(self, *x: Any) -> _Numbers:
+    def _flat(self, *x: Number) -> _Numbers:
         result = self.f(unflatten(self.outline, x))
         return leaves_like(self.outline, result, "the argument and the result of a function")
 
     def residual(self, x: _Numbers) -> _Numbers:
         return context.lanes.in_place(self._flat, tuple(x)) if context.lanes else self._flat(*x)
 
-    def solver(self, x: _Numbers) -> tuple[Solver, dict[tuple[int, int], Any]]:
+    def solver(self, x: _Numbers) -> tuple[Solver, dict[tuple[int, int], Number]]:
         """With the Jacobian, and its entries."""
         units = [[float(i == j) for i in range(self.size)] for j in range(self.size)]
         columns = [diff(self.residual, x, unit) for unit in units]
@@ -48,9 +48,9 @@ class _Equations:
         return factored(self.size, tuple(entries), list(entries.values())), entries
 
     def repeat(
-        self, body: Callable[[_Numbers], tuple[Any, _Numbers]], carried: _Numbers
+        self, body: Callable[[_Numbers], tuple[Truth, _Numbers]], carried: _Numbers
     ) -> _Numbers:
-        going: Any = True
+        going: Truth = True
         while ops.anywhere(unwrap(going)):
             again, following = body(carried)
             carried = [select(going, ops.detach(a), b) for a, b in zip(following, carried)]
@@ -64,7 +64,9 @@ class _Equations:
 class _Traced(_Equations):
     """`f` as a graph, for a search that becomes a loop of the trace."""
 
-    def __init__(self, trace: Trace, f: Callable[[Any], Any], outline: Any, size: int) -> None:
+    def __init__(
+        self, trace: Trace, f: Callable[[Value], Value], outline: Outline, size: int
+    ) -> None:
         super().__init__(f, outline, size)
         with trace.inner() as inner:
             inner.finds_switches = False
@@ -75,22 +77,22 @@ class _Traced(_Equations):
         self.trace, self.captured = trace, list(map(trace.symbol, inner.captured))
 
     def residual(self, x: _Numbers) -> _Numbers:
-        assert context.trace
+        assert isinstance(context.trace, Trace)
         return context.trace.inlined(self.function, x + self.captured)
 
-    def solver(self, x: _Numbers) -> tuple[Solver, dict[tuple[int, int], Any]]:
+    def solver(self, x: _Numbers) -> tuple[Solver, dict[tuple[int, int], Number]]:
         trace = context.trace
-        assert trace
+        assert isinstance(trace, Trace)
         factor = factor_at(trace.graph, self.function, trace.nodes(x + self.captured))
         _, entries, (_, pattern) = trace.graph.nodes[factor]
 
-        def solve(right: Sequence[Any]) -> _Numbers:
+        def solve(right: Sequence[Number]) -> _Numbers:
             return trace.symbols(solved(trace.graph, factor, trace.nodes(right)))
 
         return solve, dict(zip(pattern, trace.symbols(entries)))
 
     def repeat(
-        self, body: Callable[[_Numbers], tuple[Any, _Numbers]], carried: _Numbers
+        self, body: Callable[[_Numbers], tuple[Truth, _Numbers]], carried: _Numbers
     ) -> _Numbers:
         return self.trace.loop(body, carried, is_flat=True)
 
@@ -101,16 +103,17 @@ class _Traced(_Equations):
         return trace.symbols(trace.graph.parts(node, self.size))
 
 
-def _equations(f: Callable[[Any], Any], outline: Any, size: int) -> _Equations:
-    return (
-        _Traced(context.trace, f, outline, size) if context.trace else _Equations(f, outline, size)
-    )
+def _equations(f: Callable[[Value], Value], outline: Outline, size: int) -> _Equations:
+    if isinstance(context.trace, Trace):
+        return _Traced(context.trace, f, outline, size)
+    return _Equations(f, outline, size)
 
 
 def _result(equations: _Equations, root: _Numbers, name: str) -> _Numbers:
     if context.trace:
         return equations.attached(root)
-    moving, is_regular = equations.attached(root), True
+    moving = equations.attached(root)
+    is_regular: Truth = True
     for x in moving if moving is not root else ():
         is_regular = is_regular & ops.is_finite(x)
     return required(
@@ -118,22 +121,22 @@ def _result(equations: _Equations, root: _Numbers, name: str) -> _Numbers:
     )
 
 
-def find_root(f: Callable[[Any], Any], low: Any, high: Any) -> Any:
+def find_root(f: Callable[[Value], Value], low: Number, high: Number) -> SomeNumber:
     """A zero of `f` between two points at which its sign differs."""
     with nested("findRoot"):
         return as_scope(_bracketed, f, ops.detach(low), ops.detach(high))
 
 
-def _bracketed(f: Callable[[Any], Any], low: Any, high: Any) -> Any:
+def _bracketed(f: Callable[[Value], Value], low: Number, high: Number) -> Number:
     """Chandrupatla (1997): inverse quadratic interpolation where that is safe, or else halving."""
     equations = _equations(f, None, 1)
     at_low, at_high = (ops.detach(equations.residual([x])[0]) for x in (low, high))
-    differs = (at_low <= 0.0) & (at_high >= 0.0) | (at_low >= 0.0) & (at_high <= 0.0)
+    differs: Truth = (at_low <= 0.0) & (at_high >= 0.0) | (at_low >= 0.0) & (at_high <= 0.0)
     differs = differs & ops.is_finite(high - low)
     (low,) = required(differs, "`findRoot` needs finite ends, at which the signs differ", [low])
     floor = 1e-40 * magnitude(high - low)
 
-    def narrowed(carried: _Numbers) -> tuple[Any, _Numbers]:
+    def narrowed(carried: _Numbers) -> tuple[Truth, _Numbers]:
         rounds, share, a, at_a, b, at_b = carried
         x = a + share * (b - a)
         at_x = ops.detach(equations.residual([x])[0])
@@ -161,22 +164,22 @@ def _bracketed(f: Callable[[Any], Any], low: Any, high: Any) -> Any:
     return _result(equations, required(is_zero, reason, [root]), "findRoot")[0]
 
 
-def solve_root(f: Callable[[Any], Any], guess: Any) -> Any:
+def solve_root(f: Callable[[Value], Value], guess: Value) -> Value:
     """A zero of `f`, from nests to nests of the same form, near the guess."""
     with nested("solveRoot"):
         return as_scope(_near, f, guess)
 
 
-def _largest(numbers: Sequence[Any]) -> Any:
+def _largest(numbers: Sequence[Number]) -> Number:
     """In magnitude; NaN if one is."""
-    result: Any = 0.0
+    result: Number = 0.0
     for x in numbers:
         size = magnitude(x)
         result = select((size <= result) | negation(result >= 0.0), result, size)
     return result
 
 
-def _near(f: Callable[[Any], Any], guess: Any) -> Any:
+def _near(f: Callable[[Value], Value], guess: Number) -> Number:
     """Newton's method. A step is halved until the residual falls."""
     leaves, outline = flatten(guess)
     if not (size := len(leaves)):
@@ -184,7 +187,7 @@ def _near(f: Callable[[Any], Any], guess: Any) -> Any:
     equations, start = _equations(f, outline, size), list(map(ops.detach, leaves))
     reach = _largest(start)
 
-    def improved(carried: _Numbers) -> tuple[Any, _Numbers]:
+    def improved(carried: _Numbers) -> tuple[Truth, _Numbers]:
         rounds, damping, norm, _, _, *rest = carried
         x, step = rest[:size], rest[size:]
         trial = [a + damping * b for a, b in zip(x, step)]
@@ -224,7 +227,7 @@ def _near(f: Callable[[Any], Any], guess: Any) -> Any:
     return unflatten(outline, _result(equations, root, "solveRoot"))
 
 
-def _condition(solve: Solver, jacobian: dict[tuple[int, int], Any], scales: _Numbers) -> Any:
+def _condition(solve: Solver, jacobian: dict[tuple[int, int], Number], scales: _Numbers) -> Number:
     """An estimate that the units of the unknowns and of the equations do not change."""
     probe: _Numbers = [0.0] * len(scales)
     for (row, column), entry in jacobian.items():

@@ -1,7 +1,7 @@
 """One try at a step: where a method, step control and events meet. An engine only repeats it."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dppl_runtime.solvers import control
 from dppl_runtime.solvers.control import Progress, Settings, Status, greater, lesser, magnitude
@@ -10,6 +10,7 @@ from dppl_runtime.solvers.methods.base import Adaptive, OdeMethod, Trial, Vector
 from dppl_runtime.solvers.problem import Equations
 from dppl_runtime.solvers.switches import UNSET
 from dppl_runtime.solvers.system import System
+from dppl_runtime.values.kinds import Number
 from dppl_runtime.values.ops import negation, select
 
 _BEND_ORDER = 2
@@ -18,16 +19,16 @@ _CROWDED = 50.0  # a solve at its limit with a crossing in so many steps is blam
 
 class State(NamedTuple):
     y: Vector
-    drift: Any  # 0, with the derivatives by which the time is off that of the stretch's start
+    drift: Number  # 0, with the derivatives by which the time is off that of the stretch's start
     progress: Progress
     watch: Watch | None
-    modes: Sequence[Any] | None
+    modes: Sequence[Number] | None
 
 
 class Step(NamedTuple):
-    time: Any
+    time: Number
     y: Vector
-    length: Any
+    length: Number
     trial: Trial
 
 
@@ -41,20 +42,20 @@ def first_state(system: System, method: OdeMethod, y: Vector) -> State:
     return State(y, 0.0, Progress(), Watch(), [UNSET] * system.switches.modes)
 
 
-def time_reached(system: System, state: State, start: Any, end: Any) -> Any:
+def time_reached(system: System, state: State, start: Number, end: Number) -> Number:
     """By a solve with an event function."""
     done = select(system.bare(end - start) < 0.0, -state.progress.done, state.progress.done)
     return select(state.progress.status == float(Status.AT_EVENT), start + done + state.drift, end)
 
 
 def tick(
-    system: System, method: OdeMethod, settings: Settings, start: Any, end: Any, state: State
+    system: System, method: OdeMethod, settings: Settings, start: Number, end: Number, state: State
 ) -> State:
     step = _fixed if is_on_a_grid(method, system.equations) else _controlled
     return step(system, method, settings, start, end, state)
 
 
-def grid(system: System, settings: Settings, start: Any, end: Any) -> tuple[Any, Any]:
+def grid(system: System, settings: Settings, start: Number, end: Number) -> tuple[Number, Number]:
     """The signed length and the number of a stretch's fixed steps."""
     span, size = system.bare(end) - system.bare(start), settings.longest
     count = control.fixed_count(span, size, float(system.moves_in_time))
@@ -62,7 +63,7 @@ def grid(system: System, settings: Settings, start: Any, end: Any) -> tuple[Any,
 
 
 def _fixed(
-    system: System, method: OdeMethod, settings: Settings, start: Any, end: Any, state: State
+    system: System, method: OdeMethod, settings: Settings, start: Number, end: Number, state: State
 ) -> State:
     progress, (signed, count) = state.progress, grid(system, settings, start, end)
     is_active = (progress.status == 0.0) & (progress.done < count)
@@ -82,7 +83,7 @@ def _fixed(
 
 
 def _controlled(
-    system: System, method: OdeMethod, settings: Settings, start: Any, end: Any, state: State
+    system: System, method: OdeMethod, settings: Settings, start: Number, end: Number, state: State
 ) -> State:
     progress, is_adaptive = state.progress, isinstance(method, Adaptive)
     span = system.bare(end) - system.bare(start)
@@ -105,7 +106,8 @@ def _controlled(
     length = select(is_active, look.length(length, state.drift) if look else length, 0.0)
 
     trial = method._step(system, time, state.y, length)
-    error, factor = 0.0, 1.0
+    error: Number = 0.0
+    factor: Number = 1.0
     if isinstance(method, Adaptive):
         step = Step(time, state.y, length, trial)
         error = control.squared_error(settings, *system.controlled(step))
@@ -149,7 +151,7 @@ def _controlled(
 
 
 def _within_limits(
-    progress: Progress, watch: Watch | None, settings: Settings, now: Any, is_adaptive: bool
+    progress: Progress, watch: Watch | None, settings: Settings, now: Number, is_adaptive: bool
 ) -> tuple[Progress, Watch | None]:
     is_running, smallest = progress.is_running(), control.smallest_size(progress, settings)
     is_stuck = is_running & (progress.size <= smallest) & is_adaptive

@@ -12,89 +12,96 @@ from dppl_runtime.graphs.linear import Solver
 from dppl_runtime.solvers.methods.base import Vector
 from dppl_runtime.solvers.problem import Equations
 from dppl_runtime.solvers.switches import Switches
+from dppl_runtime.values.kinds import Number, Truth
 
 
 class System:
     """An engine says how its numbers are made and looked at; the rest is here."""
 
-    is_active: Any = True  # in the current step; an error where it is not does not count
+    is_active: Truth = True  # in the current step; an error where it is not does not count
     moves_in_time: bool  # a step of length 0 then still gives the derivative in the end time
 
     def __init__(
-        self, equations: Equations, switches: Switches | None, captured: list[Any]
+        self, equations: Equations, switches: Switches | None, captured: list[Number]
     ) -> None:
         self.equations, self.switches, self.captured = equations, switches, captured
         self.bare_captured = captured
-        self.modes: Sequence[Any] | None = None  # None while the switches are not locked
+        self.modes: Sequence[Number] | None = None  # None while the switches are not locked
 
     # What an engine provides
 
-    def run(self, function: Function, arguments: Sequence[Any]) -> list[Any]:
+    def run(self, function: Function, arguments: Sequence[Number]) -> list[Number]:
         raise NotImplementedError
 
-    def packed(self, numbers: Sequence[Any]) -> Vector:
+    def packed(self, numbers: Sequence[Number]) -> Vector:
         raise NotImplementedError
 
-    def unpacked(self, vector: Vector) -> Sequence[Any]:
+    def unpacked(self, vector: Vector) -> Sequence[Number]:
         raise NotImplementedError
 
     def combined(
-        self, weights: Sequence[float], vectors: Sequence[Vector], scale: Any, base: Vector = None
+        self,
+        weights: Sequence[float],
+        vectors: Sequence[Vector],
+        scale: Number,
+        base: Vector = None,
     ) -> Vector:
         raise NotImplementedError
 
-    def chosen(self, condition: Any, a: Vector, b: Vector) -> Vector:
+    def chosen(self, condition: Truth, a: Vector, b: Vector) -> Vector:
         raise NotImplementedError
 
-    def factored(self, pattern: Pattern, entries: Sequence[Any]) -> Solver:
+    def factored(self, pattern: Pattern, entries: Sequence[Number]) -> Solver:
         raise NotImplementedError
 
-    def bare(self, number: Any) -> Any:
+    def bare(self, number: Number) -> Number:
         """Its value alone."""
         raise NotImplementedError
 
-    def values(self, vector: Vector) -> list[Any]:
+    def values(self, vector: Vector) -> list[Number]:
         raise NotImplementedError
 
-    def controlled(self, step: Any) -> list[list[list[Any]]]:
+    def controlled(self, step: Any) -> list[list[list[Number]]]:
         """The old state, the new one and the error: the values, and each derivative of them."""
         raise NotImplementedError
 
-    def orders(self, number: Any) -> Any:
+    def orders(self, number: Number) -> Number:
         """How many orders of derivatives the number has, if any of them is not 0."""
         raise NotImplementedError
 
-    def may(self, condition: Any) -> bool:
+    def may(self, condition: Truth) -> bool:
         """False only if the condition holds nowhere, so that the work for it can be left out."""
         raise NotImplementedError
 
-    def accepts(self, condition: Any) -> Any:
+    def accepts(self, condition: Truth) -> Truth:
         """Sees the verdict on each step."""
         raise NotImplementedError
 
-    def note_fault(self, fault: Any, t: Any, y: Sequence[Any]) -> None:
+    def note_fault(self, fault: Number, t: Number | None, y: Sequence[Number]) -> None:
         """Where `fault` holds, the program would have stopped with an error at this point."""
         raise NotImplementedError
 
     # The right-hand side
 
-    def _slope_at(self, t: Any, y: Vector) -> tuple[Function, list[Any]]:
+    def _slope_at(self, t: Number, y: Vector) -> tuple[Function, list[Number]]:
         arguments = [t, *self.unpacked(y), *self.captured]
         if self.switches and self.modes is not None:
             return self.switches.slope, [*arguments, *self.modes]
         return self.equations.function, arguments
 
-    def slope(self, t: Any, y: Vector) -> Vector:
+    def slope(self, t: Number, y: Vector) -> Vector:
         function, arguments = self._slope_at(t, y)
         fault, *slopes = self.run(function, arguments)
         self.note_fault(fault, t, arguments[1 : 1 + self.equations.size])
         return self.packed(slopes[: self.equations.size])
 
-    def linearised(self, t: Any, y: Vector, c: Any) -> tuple[Callable[[Vector], Vector], Vector]:
+    def linearised(
+        self, t: Number, y: Vector, c: Number
+    ) -> tuple[Callable[[Vector], Vector], Vector]:
         (function, arguments), size = self._slope_at(t, y), self.equations.size
         jacobian, pattern = jacobian_of(_slopes_of(function, size), 1 + size)
-        drift: list[Any] = [0.0] * size
-        matrix: dict[tuple[int, int], Any] = {(row, row): 1.0 for row in range(size)}
+        drift: list[Number] = [0.0] * size
+        matrix: dict[tuple[int, int], Number] = {(row, row): 1.0 for row in range(size)}
         for (row, column), entry in zip(pattern, self.run(jacobian, arguments)):
             if column:
                 matrix[row, column - 1] = matrix.get((row, column - 1), 0.0) - c * entry
@@ -103,10 +110,10 @@ class System:
         solve = self.factored(tuple(matrix), list(matrix.values()))
         return lambda right: self.packed(solve(self.unpacked(right))), self.packed(drift)
 
-    def square(self, vector: Vector) -> Any:
+    def square(self, vector: Vector) -> Number:
         return sum([x * x for x in self.values(vector)], 0.0)
 
-    def is_ok(self, halves: Vector, whole: Vector) -> Any:
+    def is_ok(self, halves: Vector, whole: Vector) -> Truth:
         assert self.equations.ok
         states = [*self.values(halves), *self.values(whole)]
         fault, verdict = self.run(self.equations.ok, [*states, *self.bare_captured])
@@ -115,12 +122,12 @@ class System:
 
     # The switches
 
-    def margins(self, t: Any, y: Vector) -> list[Any]:
+    def margins(self, t: Number, y: Vector) -> list[Number]:
         """With their derivatives."""
         assert self.switches and self.modes is not None
         return self.run(self.switches.margins, [t, *self.unpacked(y), *self.captured, *self.modes])
 
-    def at(self, function: Function, t: Any, y: Sequence[Any], *more: Any) -> list[Any]:
+    def at(self, function: Function, t: Number, y: Sequence[Number], *more: Number) -> list[Number]:
         """One of the switches' functions, on bare numbers."""
         assert self.modes is not None
         results = self.run(function, [t, *y, *self.bare_captured, *self.modes, *more])

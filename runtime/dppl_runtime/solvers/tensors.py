@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,11 +15,13 @@ from dppl_runtime.graphs.evaluation import evaluate, truth
 from dppl_runtime.graphs.graph import Function
 from dppl_runtime.graphs.linear import Solver, applied, inverted
 from dppl_runtime.solvers.companion import Companion
+from dppl_runtime.solvers.methods.base import Vector
 from dppl_runtime.solvers.problem import Equations, Problem
 from dppl_runtime.solvers.stepping import Step, is_on_a_grid
 from dppl_runtime.solvers.switches import switches_of
 from dppl_runtime.solvers.system import System
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, SomeNumber, Truth
 from dppl_runtime.values.tensors import (
     as_float,
     carries_derivative,
@@ -48,17 +49,17 @@ class TensorSystem(System):
         times = [time for time in map(unwrap, problem.times) if isinstance(time, Tensor)]
         self.moves_in_time = any(map(carries_derivative, times))
         self.companion: Companion | None = None
-        self._known: deque[tuple[Tensor, Any, Tensor]] = deque(maxlen=_REMEMBERED)
-        self._whole = _whole_call(equations, captured)
+        self._known: deque[tuple[Tensor, object, Tensor]] = deque(maxlen=_REMEMBERED)
+        self._whole: Callable[[Number, Tensor], Tensor] | None = _whole_call(equations, captured)
         is_locked = self.switches and not is_on_a_grid(problem.method, equations)
         if not (self._whole or is_locked or equations.function.ops & {"loop", "call"}):
             self._whole = self._directly
 
-    def _directly(self, t: Any, y: Tensor) -> Tensor:
+    def _directly(self, t: Number, y: Tensor) -> Tensor:
         """By the program itself, where its graph has nothing to add."""
         return self.packed(self.problem.direct_slope([t, *y.unbind()]))
 
-    def slope(self, t: Any, y: Tensor) -> Tensor:
+    def slope(self, t: Number, y: Tensor) -> Tensor:
         for state, time, slope in self._known:
             if state is y and time is self.modes:
                 return slope
@@ -69,10 +70,10 @@ class TensorSystem(System):
             self._known.append((y, self.modes, slope))
         return slope
 
-    def run(self, function: Function, arguments: Sequence[Any]) -> list[Any]:
+    def run(self, function: Function, arguments: Sequence[Number]) -> list[Number]:
         return evaluate(function, arguments)
 
-    def packed(self, numbers: Sequence[Any]) -> Tensor:
+    def packed(self, numbers: Sequence[Number]) -> Tensor:
         tensors = [as_float(number) for number in numbers]
         if any(x.shape != self.shape or x.device != self.device for x in tensors):
             shape = torch.broadcast_shapes(self.shape, *[tensor.shape for tensor in tensors])
@@ -85,7 +86,11 @@ class TensorSystem(System):
         return vector.unbind()
 
     def combined(
-        self, weights: Sequence[float], vectors: Sequence[Tensor], scale: Any, base: Any = None
+        self,
+        weights: Sequence[float],
+        vectors: Sequence[Tensor],
+        scale: SomeNumber,
+        base: Vector = None,
     ) -> Tensor:
         if isinstance(scale, Tensor):
             total = self.combined(weights, vectors, 1.0) * scale
@@ -96,15 +101,15 @@ class TensorSystem(System):
                 base = vector * factor if base is None else torch.add(base, vector, alpha=factor)
         return base
 
-    def chosen(self, condition: Any, a: Tensor, b: Tensor) -> Tensor:
+    def chosen(self, condition: SomeNumber, a: Tensor, b: Tensor) -> Tensor:
         if ops.holds(condition) or not ops.anywhere(condition):
             return a if ops.holds(condition) else b
         return torch.where(condition, a, b)
 
-    def factored(self, pattern: Pattern, entries: Sequence[Any]) -> Solver:
+    def factored(self, pattern: Pattern, entries: Sequence[Number]) -> Solver:
         return partial(applied, inverted(self.equations.size, pattern, entries))
 
-    def bare(self, number: Any) -> Any:
+    def bare(self, number: Number) -> Number:
         if not isinstance(number, Tensor):
             return number
         return (
@@ -113,35 +118,35 @@ class TensorSystem(System):
             else float(plain(number))
         )
 
-    def values(self, vector: Tensor) -> list[Any]:
+    def values(self, vector: Tensor) -> list[Number]:
         is_one = vector.dim() == 1 and not is_vmapped(vector)
         return plain(vector).tolist() if is_one else list(vector.detach().unbind())
 
-    def controlled(self, step: Step) -> list[list[list[Any]]]:
+    def controlled(self, step: Step) -> list[list[list[Number]]]:
         vectors = (step.y, step.trial.state, step.trial.error)
         copies = [parts for parts in zip(*map(jets, vectors)) if parts[-1] is not None]
         if self.companion or needs_reverse(step.trial.state):
             self.companion = self.companion or Companion(self, self.problem.method, step.y)
             copies.append(self.companion.tangents(step))
-        zeros = [0.0] * self.equations.size
+        zeros: list[Number] = [0.0] * self.equations.size
         return [[zeros if v is None else self.values(v) for v in kind] for kind in zip(*copies)]
 
-    def orders(self, number: Any) -> float:
+    def orders(self, number: Number) -> float:
         if not isinstance(number, Tensor):
             return 0.0
         tangents = [tangent for tangent in jets(number)[1:] if tangent is not None]
         moves = needs_reverse(number) or any(plain(tangent).any() for tangent in tangents)
         return float(moves and derivative_order(number))
 
-    def may(self, condition: Any) -> bool:
+    def may(self, condition: Truth) -> bool:
         return ops.anywhere(condition)
 
-    def accepts(self, condition: Any) -> Any:
+    def accepts(self, condition: Truth) -> Truth:
         if self.companion:
             self.companion.advance(condition)
         return condition
 
-    def note_fault(self, fault: Any, t: Any, y: Sequence[Any]) -> None:
+    def note_fault(self, fault: Number, t: SomeNumber, y: Sequence[Number]) -> None:
         """The program itself says what its error is."""
         if ops.anywhere(truth(fault) & self.is_active):
             opaque = self.problem.opaque
@@ -152,8 +157,8 @@ class TensorSystem(System):
 
 
 def _whole_call(
-    equations: Equations, captured: list[Any]
-) -> Callable[[Any, Tensor], Tensor] | None:
+    equations: Equations, captured: list[Number]
+) -> Callable[[Number, Tensor], Tensor] | None:
     """If the slopes are just a caller's module at the state, that module on whole vectors."""
     nodes, size = equations.function.nodes, equations.size
     fault, *slopes = [nodes[output] for output in equations.function.outputs[: 1 + size]]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from dppl_runtime.errors import DpplError
+from dppl_runtime.values.kinds import Number, Routine, Truth
 
 # A state or a slope. Each engine has its own form, so a method only passes it to the system.
 Vector = Any
@@ -17,40 +18,46 @@ _TIGHTER = 30  # halves the steps of a method of fifth order
 class System(Protocol):
     """`y' = f(t, y)`, on tensors or on the symbols of a kernel."""
 
-    def slope(self, t: Any, y: Vector) -> Vector: ...
+    def slope(self, t: Number, y: Vector) -> Vector: ...
 
     def combined(
-        self, weights: Sequence[float], vectors: Sequence[Vector], scale: Any, base: Vector = None
+        self,
+        weights: Sequence[float],
+        vectors: Sequence[Vector],
+        scale: Number,
+        base: Vector = None,
     ) -> Vector:
         """`base + scale · Σ weight · vector`."""
 
-    def linearised(self, t: Any, y: Vector, c: Any) -> tuple[Callable[[Vector], Vector], Vector]:
+    def linearised(
+        self, t: Number, y: Vector, c: Number
+    ) -> tuple[Callable[[Vector], Vector], Vector]:
         """What multiplies by `(I - c ∂f/∂y)⁻¹`, and `∂f/∂t`."""
 
-    def square(self, vector: Vector) -> Any:
+    def square(self, vector: Vector) -> Number:
         """The sum of its squares, without derivatives."""
 
-    def is_ok(self, halves: Vector, whole: Vector) -> Any: ...
+    def is_ok(self, halves: Vector, whole: Vector) -> Truth: ...
 
 
 class Trial(NamedTuple):
     state: Vector
     error: Vector = None  # of an adaptive method
-    is_ok: Any = True
-    is_stiff: Any = False  # whether stability, and not accuracy, keeps the step this short
+    is_ok: Truth = True
+    is_stiff: Truth = False  # whether stability, and not accuracy, keeps the step this short
 
 
 @dataclass(frozen=True, kw_only=True)
 class OdeMethod:
     """`add` and `smul` are never used to solve; they are only checked to be what is used."""
 
-    add: Callable[..., Any] | None = field(default=None, repr=False)
-    smul: Callable[..., Any] | None = field(default=None, repr=False)
+    add: Routine | None = field(default=None, repr=False)
+    smul: Routine | None = field(default=None, repr=False)
 
     _slopes: ClassVar[int]  # the cost of a step
     _is_implicit: ClassVar[bool] = False
 
-    def _step(self, system: System, t: Any, y: Vector, h: Any) -> Trial:
+    def _step(self, system: System, t: Number, y: Vector, h: Number) -> Trial:
         """A step of length `h`, which may be 0 or negative."""
         raise NotImplementedError
 
@@ -67,10 +74,10 @@ class OdeMethod:
 class Adaptive(OdeMethod):
     """A method that estimates its error, and gets a step size for each particle."""
 
-    rtol: Any = 1e-8
-    atol: Any = 1e-8
-    max_step: Any = None
-    step_limit: Any = None
+    rtol: float = 1e-8
+    atol: float = 1e-8
+    max_step: float | None = None
+    step_limit: int | None = None
 
     _order: ClassVar[int]  # the power of the step length that the estimate grows with
 

@@ -1,9 +1,8 @@
 """Dormand and Prince (1980): an explicit pair of orders 5 and 4."""
 
-from typing import Any
-
 from dppl_runtime.solvers.methods.base import Adaptive, System, Trial, Vector
 from dppl_runtime.solvers.methods.explicit import Tableau
+from dppl_runtime.values.kinds import Number
 
 _WEIGHTS = (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
 _TABLEAU = Tableau(
@@ -31,7 +30,7 @@ class Dopri5(Adaptive):
 
     _slopes, _order = 7, 5
 
-    def _step(self, system: System, t: Any, y: Vector, h: Any) -> Trial:
+    def _step(self, system: System, t: Number, y: Vector, h: Number) -> Trial:
         states, slopes = _TABLEAU.stages(system, t, y, h)
         # The last two stages share a time, so their differences show the largest eigenvalue.
         change = system.square(system.combined((1.0, -1.0), slopes[-2:], h))

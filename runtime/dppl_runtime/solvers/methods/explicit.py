@@ -1,12 +1,13 @@
 """Explicit Runge-Kutta methods with a fixed step."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from dppl_runtime.errors import DpplError
 from dppl_runtime.solvers.methods.base import OdeMethod, System, Trial, Vector
+from dppl_runtime.values.kinds import Number, Routine
 
 _MOST_AVERAGED = 1000
 
@@ -18,7 +19,7 @@ class Tableau:
     weights: tuple[float, ...]
 
     def stages(
-        self, system: System, t: Any, y: Vector, h: Any
+        self, system: System, t: Number, y: Vector, h: Number
     ) -> tuple[list[Vector], list[Vector]]:
         """The state and the slope of each stage."""
         states: list[Vector] = []
@@ -39,7 +40,7 @@ _THREE_EIGHTHS = Tableau(
 
 @dataclass(frozen=True)
 class FixedStep(OdeMethod):
-    step_size: Any = 0.05
+    step_size: float = 0.05
 
     _tableau: ClassVar[Tableau]
     _torchdiffeq: ClassVar[str | None] = None  # its name there, if torchdiffeq has it
@@ -50,7 +51,7 @@ class FixedStep(OdeMethod):
             raise DpplError(f"the step size has to be positive and finite, not {self.step_size}")
         object.__setattr__(self, "_slopes", len(self._tableau.nodes))
 
-    def _step(self, system: System, t: Any, y: Vector, h: Any) -> Trial:
+    def _step(self, system: System, t: Number, y: Vector, h: Number) -> Trial:
         _, slopes = self._tableau.stages(system, t, y, h)
         return Trial(system.combined(self._tableau.weights, slopes, h, y))
 
@@ -74,7 +75,7 @@ class RK4(FixedStep):
 class EFA(FixedStep):
     """Euler's method, with the slope averaged over `n` times in each step: for rough inputs."""
 
-    n: Any = 10
+    n: int = 10
 
     def __post_init__(self) -> None:
         n = self.n.__index__()
@@ -92,7 +93,7 @@ class EFA(FixedStep):
 class ErrorControlled(FixedStep):
     """Takes each step whole and in two halves, and stops unless `ok(halves, whole)`."""
 
-    ok: Callable[..., Any] | None = None
+    ok: Routine | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -100,7 +101,7 @@ class ErrorControlled(FixedStep):
             raise DpplError(f"`{type(self).__name__}` needs its option `ok`")
         object.__setattr__(self, "_slopes", 3 * self._slopes)
 
-    def _step(self, system: System, t: Any, y: Vector, h: Any) -> Trial:
+    def _step(self, system: System, t: Number, y: Vector, h: Number) -> Trial:
         step, half = super()._step, 0.5 * h
         halves = step(system, t + half, step(system, t, y, half).state, half).state
         return Trial(halves, is_ok=system.is_ok(halves, step(system, t, y, h).state))

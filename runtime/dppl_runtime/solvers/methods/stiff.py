@@ -5,9 +5,8 @@ Each stage solves a linear system with the same matrix, so there is no Newton it
     (I - γ h ∂f/∂y) uᵢ = f(t + cᵢ h, y + γ h Σ aᵢⱼ uⱼ) + γ Σ cᵢⱼ uⱼ + dᵢ h ∂f/∂t
 """
 
-from typing import Any
-
 from dppl_runtime.solvers.methods.base import Adaptive, System, Trial, Vector
+from dppl_runtime.values.kinds import Number
 
 # fmt: off
 _GAMMA = 0.21193756319429014
@@ -48,7 +47,7 @@ class Stiff(Adaptive):
 
     _slopes, _order, _is_implicit = 20, 5, True
 
-    def _step(self, system: System, t: Any, y: Vector, h: Any) -> Trial:
+    def _step(self, system: System, t: Number, y: Vector, h: Number) -> Trial:
         solve, drift = system.linearised(t, y, _GAMMA * h)
         stages: list[Vector] = []
         for node, row, couplings, share in zip(_NODES, _ROWS, _COUPLINGS, _DRIFTS):
