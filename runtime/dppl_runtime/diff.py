@@ -1,7 +1,6 @@
 """First-class derivatives, on `torch.func.jvp`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,13 +9,14 @@ from torch import Tensor
 from dppl_runtime.batching.batch import rewrap, unwrap
 from dppl_runtime.context import context, nested
 from dppl_runtime.errors import current_line, warn
+from dppl_runtime.values.kinds import Routine, Value
 from dppl_runtime.values.nests import flatten, leaves_like, unflatten
 from dppl_runtime.values.tensors import as_float, plain, settled, start_forward_mode
 
 _FEW_RESULTS = 16
 
 
-def diff(f: Callable[[Any], Any], x: Any, dx: Any = 1.0) -> Any:
+def diff(f: Callable[[Value], Value], x: Value, dx: Value = 1.0) -> Value:
     """The derivative of `f` at `x`, in the direction `dx`. All three work on nests of floats."""
     with nested("diff"):
         if context.trace:
@@ -24,13 +24,13 @@ def diff(f: Callable[[Any], Any], x: Any, dx: Any = 1.0) -> Any:
         return as_scope(_jvp, f, x, dx)
 
 
-def as_scope(function: Callable[..., Any], *arguments: Any) -> Any:
+def as_scope(function: Routine, *arguments: Value) -> Value:
     """Call an operator like a generated function: dead lanes skip it, and a replay reuses it."""
     lanes = context.lanes
     if lanes is None or lanes.is_solo:
         return function(*arguments)
 
-    def for_live_lanes() -> Any:
+    def for_live_lanes() -> Value:
         lanes.forget()  # results on the tape would carry the tangents of a `jvp` that has ended
         lanes.drop_dead()
         return function(*arguments)
@@ -38,7 +38,7 @@ def as_scope(function: Callable[..., Any], *arguments: Any) -> Any:
     return lanes.scope(for_live_lanes, ())
 
 
-def _jvp(f: Callable[[Any], Any], x: Any, dx: Any) -> Any:
+def _jvp(f: Callable[[Value], Value], x: Value, dx: Value) -> Value:
     start_forward_mode()
     point, outline = flatten(x)
     direction = leaves_like(outline, dx, "the point and the direction of a derivative")

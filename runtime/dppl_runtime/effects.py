@@ -1,8 +1,7 @@
 """Effects other than draws and weights: failures that cost a run its weight, and output."""
 
 import sys
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,11 +10,12 @@ from dppl_runtime.calling.sites import zero_weight
 from dppl_runtime.context import context, is_rerun
 from dppl_runtime.errors import DpplError, current_line, warn
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Routine, Truth, Value
 from dppl_runtime.values.tensors import outside_transforms, plain
 from dppl_runtime.values.text import text
 
 
-def reject_unless(condition: Any, reason: str) -> None:
+def reject_unless(condition: Truth, reason: str) -> None:
     """Where the condition fails, a run of a model gets weight 0; anything else is an error."""
     if condition is True:
         return
@@ -30,7 +30,7 @@ def reject_unless(condition: Any, reason: str) -> None:
             zero_weight(failed, "failed")
 
 
-def once(effect: Callable[..., Any], *arguments: Any) -> Any:
+def once(effect: Routine, *arguments: Value) -> Value:
     """Perform an effect, unless the current lanes are replaying it."""
     return context.scopes.once(effect, *arguments) if context.scopes else effect(*arguments)
 
@@ -43,7 +43,7 @@ def in_order(what: str) -> None:
         context.run.keep_order(what)
 
 
-def write(characters: Sequence[Any], end: str = "", stream: str = "stdout") -> None:
+def write(characters: Sequence[Value], end: str = "", stream: str = "stdout") -> None:
     in_order("prints")
     line = text(characters) + end
     if is_rerun():
@@ -52,5 +52,5 @@ def write(characters: Sequence[Any], end: str = "", stream: str = "stdout") -> N
     once(lambda: getattr(sys, stream).write(line * copies) and None)
 
 
-def write_line(characters: Sequence[Any]) -> None:
+def write_line(characters: Sequence[Value]) -> None:
     write(characters, "\n")

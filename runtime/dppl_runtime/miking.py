@@ -24,6 +24,7 @@ from dppl_runtime.files import write_atomically
 from dppl_runtime.inference.runs import BatchRun, draw_one
 from dppl_runtime.values import ops, special
 from dppl_runtime.values.arithmetic import ieee_power as pow
+from dppl_runtime.values.kinds import SomeNumber, Value
 from dppl_runtime.values.nests import decided, flatten
 from dppl_runtime.values.ops import atan, div, log
 from dppl_runtime.values.ops import lgamma as log_gamma
@@ -56,11 +57,11 @@ def _rounded_sqrt(x: Tensor) -> Tensor:
 _SQRT = ops.Op("sqrt", special.sqrt, _rounded_sqrt)
 
 
-def sqrt(x: Any) -> Any:
+def sqrt(x: SomeNumber) -> Value:
     return ops.apply(_SQRT, (x,))
 
 
-def smooth_div(a: Any, b: Any) -> Any:
+def smooth_div(a: SomeNumber, b: SomeNumber) -> Value:
     """`a / b`, times a smooth step that rises from 0 at `b = 0.5` to 1 at `b = 1`."""
     is_between = (b > 0.5) & (b < 1)
     middle = ops.select(is_between, b, 0.75)
@@ -69,29 +70,29 @@ def smooth_div(a: Any, b: Any) -> Any:
     return ops.select(b <= 0.5, 0.0, div(a * step, ops.select(b <= 0.5, 1.0, b)))
 
 
-def make(count: Any, value: Any) -> list[Any]:
+def make(count: SomeNumber, value: Value) -> list[Value]:
     return [value] * len(indices(count))
 
 
-def _shift(count: Any) -> int:
+def _shift(count: SomeNumber) -> int:
     if not 0 <= (count := count.__index__()) <= 63:
         raise DpplError(f"cannot shift by {count} bits")
     return count
 
 
-def shift_left(n: Any, count: Any) -> Any:
+def shift_left(n: SomeNumber, count: SomeNumber) -> Value:
     return n * 2 ** _shift(count)
 
 
-def shift_right(n: Any, count: Any) -> int:
+def shift_right(n: SomeNumber, count: SomeNumber) -> int:
     return n.__index__() >> _shift(count)
 
 
-def char_to_int(character: Any) -> int:
+def char_to_int(character: Value) -> int:
     return ord(decided(character))
 
 
-def int_to_char(code: Any) -> str:
+def int_to_char(code: Value) -> str:
     if not 0 <= (code := code.__index__()) <= sys.maxunicode or 0xD800 <= code <= 0xDFFF:
         raise DpplError(f"{code} is not the code of a character")
     return chr(code)
@@ -110,12 +111,12 @@ def string_to_float(characters: _Text) -> float:
 class _Reference:
     """Made in a batch, it keeps its value with the lanes, which split, merge and resample it."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Value) -> None:
         self.lanes, self.value, self.is_on_worker = context.lanes, value, context.is_worker
         if self.lanes:
             self.lanes.write(self, value)
 
-    def read(self) -> Any:
+    def read(self) -> Value:
         if self.lanes is None:
             return _shadows().get(self, self.value)
         if not self.lanes.is_running:
@@ -127,24 +128,24 @@ class _Reference:
         return "<reference>"
 
 
-def _shadows() -> dict[Any, Any]:
+def _shadows() -> dict[Any, Value]:
     """A rerun writes here, so that a reference from outside the model is not written twice."""
     shadows = context.audit.shadows if context.audit else None
     return {} if shadows is None else shadows
 
 
-def ref(value: Any) -> _Reference:
+def ref(value: Value) -> _Reference:
     if context.trace:
         context.trace.refuse("it makes a reference")
     return effects.once(_Reference, value)
 
 
-def deref(reference: Any) -> Any:
+def deref(reference: Value) -> Value:
     reference = decided(reference)
     return reference.read() if context.trace else effects.once(reference.read)
 
 
-def modref(reference: Any, value: Any) -> None:
+def modref(reference: Value, value: Value) -> None:
     reference = decided(reference)
     if reference.lanes is not context.lanes or context.trace:
         effects.in_order("writes a reference that was made outside it")
@@ -158,13 +159,13 @@ def modref(reference: Any, value: Any) -> None:
         reference.value = value
 
 
-def random_int(low: Any, high: Any) -> Any:
+def random_int(low: SomeNumber, high: SomeNumber) -> Value:
     if not ops.holds(low < high):
         raise DpplError("`randIntU a b` needs `a` below `b`")
     return draw(UniformDiscrete(low, high - 1))
 
 
-def draw(distribution: Any) -> Any:
+def draw(distribution: Value) -> Value:
     """A draw that is no Pyro site, so that no method can keep, score or move it."""
     run, distribution = context.run, decided(distribution)
     flatten(distribution)
@@ -178,14 +179,14 @@ def draw(distribution: Any) -> Any:
     return distribution._from_draw(draw_one(distribution, rng))
 
 
-def log_density(distribution: Any, value: Any) -> Any:
+def log_density(distribution: Value, value: Value) -> Value:
     distribution = decided(distribution)
     valid = distribution._is_valid()
     density = math.nan if valid is False else distribution._log_density(value)
     return ops.select(valid, density, math.nan)
 
 
-def set_seed(seed: Any) -> None:
+def set_seed(seed: Value) -> None:
     if context.run:
         raise DpplError("`randSetSeed` inside a model would make all its runs the same")
     pyro.set_rng_seed(seed % 2**32)
@@ -199,7 +200,7 @@ def print_error(characters: _Text) -> None:
     effects.write(characters, stream="stderr")
 
 
-def debug_print(value: Any) -> None:
+def debug_print(value: Value) -> None:
     effects.write(show(value, float_to_string))
 
 
@@ -208,7 +209,7 @@ def flush(_: Any = ()) -> None:
     sys.stderr.flush()
 
 
-def _on_file(what: str, name: _Text, action: Callable[[Path], Any]) -> Any:
+def _on_file(what: str, name: _Text, action: Callable[[Path], Any]) -> Value:
     path = Path(text(name))
     try:
         return effects.once(action, path)
@@ -245,5 +246,5 @@ def wall_time_ms(_: Any = ()) -> float:
     return effects.once(lambda: time.time() * 1000)
 
 
-def exit(status: Any) -> Any:
+def exit(status: Any) -> Value:
     raise SystemExit(status.__index__())

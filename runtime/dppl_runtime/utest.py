@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 from torch import Tensor
 
@@ -12,6 +11,7 @@ from dppl_runtime.context import context
 from dppl_runtime.effects import once
 from dppl_runtime.errors import current_line
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import decided, map_numbers, parts
 from dppl_runtime.values.text import show
 
@@ -36,7 +36,7 @@ def testing() -> bool:
     return context.settings.tests is not None
 
 
-def utest(left: Any, right: Any, using: Callable[[Any, Any], Any] | None = None) -> None:
+def utest(left: Value, right: Value, using: Callable[[Value, Value], Value] | None = None) -> None:
     if context.trace:
         context.trace.refuse("it holds a `utest`")
     left, right = map_numbers(_without_derivative, (left, right))
@@ -55,12 +55,12 @@ def _record(failure: str) -> None:
         report.passed += context.lanes.frame.width if context.lanes else 1
 
 
-def _without_derivative(leaf: Any) -> Any:
+def _without_derivative(leaf: Value) -> Value:
     data = unwrap(leaf)
     return ops.detach(leaf) if isinstance(data, Tensor) and data.is_floating_point() else leaf
 
 
-def equal(left: Any, right: Any) -> Any:
+def equal(left: Value, right: Value) -> Value:
     """Structural equality, as a number-like truth value."""
     result, pending = True, [(left, right)]
     while pending:

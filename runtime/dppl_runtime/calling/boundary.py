@@ -21,6 +21,7 @@ from dppl_runtime.calling.sites import Sites, current_sites
 from dppl_runtime.context import changed, context
 from dppl_runtime.errors import DpplError, Unbatchable, located
 from dppl_runtime.values.columns import Rows, tensors_in
+from dppl_runtime.values.kinds import Hint, Routine, Value
 from dppl_runtime.values.nests import parts
 from dppl_runtime.values.ops import PLAIN
 from dppl_runtime.values.tensors import carries_derivative
@@ -85,8 +86,8 @@ def _explanation(error: Exception) -> str:
 
 
 def call_from_python(
-    wrapper: Any, is_random: bool, arguments: tuple[Any, ...], keywords: dict[str, Any]
-) -> Any:
+    wrapper: Any, is_random: bool, arguments: tuple[Value, ...], keywords: dict[str, Any]
+) -> Value:
     body = wrapper.__wrapped__
     names = body.__code__.co_varnames[: body.__code__.co_argcount]
     if keywords:
@@ -104,17 +105,17 @@ def call_from_python(
     return enter(wrapper, wanted, annotations.get("return", Any), arguments, is_random)
 
 
-def _with_the_rest(wrapper: Any, is_random: bool, first: tuple[Any, ...], *rest: Any) -> Any:
+def _with_the_rest(wrapper: Any, is_random: bool, first: tuple[Value, ...], *rest: Value) -> Value:
     return call_from_python(wrapper, is_random, first + rest, {})
 
 
 def enter(
-    function: Any,
-    wanted: list[tuple[str, Any]],
-    result_hint: Any,
-    arguments: tuple[Any, ...],
+    function: Routine,
+    wanted: list[tuple[str, Hint]],
+    result_hint: Hint,
+    arguments: tuple[Value, ...],
     is_random: bool,
-) -> Any:
+) -> Value:
     """Convert the arguments, make the call, and convert its result."""
     if not arguments and wanted:
         raise TypeError(f"missing argument {wanted[0][0]}")
@@ -148,7 +149,7 @@ def enter(
         return hints.export(result, result_hint, any(isinstance(v, Tensor) for v in leaves))
 
 
-def _leaves(values: Sequence[Any]) -> Iterator[Any]:
+def _leaves(values: Sequence[Value]) -> Iterator[Value]:
     """The tensors and functions among the arguments. Of a sequence's tensor, one entry."""
     for value in values:
         if type(value) in PLAIN:

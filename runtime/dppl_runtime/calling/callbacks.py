@@ -13,32 +13,33 @@ from dppl_runtime.calling.currying import partial
 from dppl_runtime.context import apart, context
 from dppl_runtime.graphs.calls import Call, on_tensors
 from dppl_runtime.graphs.tracing import Symbol, Trace
+from dppl_runtime.values.kinds import Hint, Routine, Value
 from dppl_runtime.values.nests import Composite, flatten, leaves_like, map_numbers, parts, unflatten
 from dppl_runtime.values.ops import is_number
 from dppl_runtime.values.tensors import as_float
 
 
 def adapt(
-    function: Any, parameters: list[Any], result: Any, accept: Callable[[Any], Any]
-) -> Callable[..., Any]:
+    function: Routine, parameters: list[Hint], result: Hint, accept: Callable[[Value], Value]
+) -> Routine:
     module = getattr(function, "__globals__", {}).get("__name__", "")
     if module.startswith("dppl_runtime.") or isinstance(function, Composite):
         return function  # generated, or made by the runtime
 
-    def invoke(given: list[Any]) -> Any:
+    def invoke(given: list[Value]) -> Value:
         if isinstance(function, nn.Module):
             value = _call_module(function, given, result)
         else:
             value = _call_function(function, given)
         return accept(map_numbers(lambda x: rewrap(x) if isinstance(x, Tensor) else x, value))
 
-    def callback(*arguments: Any) -> Any:
+    def callback(*arguments: Value) -> Value:
         if len(arguments) < len(parameters) and arguments:
             return partial(callback, *arguments)
         given = list(arguments[: len(parameters)])
         if given and get_origin(parameters[-1]) is tuple and not get_args(parameters[-1]):
             given.pop()
-        if context.trace:
+        if isinstance(context.trace, Trace):
             value = _recorded(context.trace, function, invoke, given, parameters)
         else:
             value = invoke(given)
@@ -48,8 +49,12 @@ def adapt(
 
 
 def _recorded(
-    trace: Trace, function: Any, invoke: Callable[[list[Any]], Any], given: list[Any], hints: Any
-) -> Any:
+    trace: Trace,
+    function: Routine,
+    invoke: Callable[[list[Value]], Value],
+    given: list[Value],
+    hints: Hint,
+) -> Value:
     """A function from floats to floats as one node, so that the switches around it are seen."""
     reason = f"it calls a Python {type(function).__name__} of the caller's"
     leaves, outline = flatten(given)
@@ -64,7 +69,7 @@ def _recorded(
     if not all(map(_is_float, results)):
         trace.refuse(reason)
 
-    def flat(*numbers: Any) -> list[Any]:
+    def flat(*numbers: Value) -> list[Value]:
         return leaves_like(form, invoke(unflatten(outline, numbers)), "two results of a function")
 
     call = Call(on_tensors(flat), len(results), reason)
@@ -78,14 +83,14 @@ def _recorded(
     return unflatten(form, trace.symbols(trace.graph.parts(node, len(results))))
 
 
-def _is_float(value: Any) -> bool:
+def _is_float(value: Value) -> bool:
     value = unwrap(value)
     return (
         value.is_floating_point() if isinstance(value, Tensor) else type(value) in (float, Symbol)
     )
 
 
-def _has_integers(hints: Any) -> bool:
+def _has_integers(hints: Hint) -> bool:
     """A symbol does not know whether it stands for one."""
     return any(
         hint in (int, bool) or _has_integers(get_args(hint) or getattr(hint, "fields", {}).values())
@@ -101,11 +106,11 @@ def _is_stock(module: nn.Module) -> bool:
     return type(module).__module__.startswith("torch.nn.")
 
 
-def _on_vectors(module: nn.Module) -> Callable[[Sequence[Any], Tensor], Tensor]:
+def _on_vectors(module: nn.Module) -> Callable[[Sequence[Value], Tensor], Tensor]:
     """`_call_module`'s first choice, for a last argument whose floats lie along a first axis."""
     dtype, is_stock = _precision(module), _is_stock(module)
 
-    def call(others: Sequence[Any], vector: Tensor) -> Tensor:
+    def call(others: Sequence[Value], vector: Tensor) -> Tensor:
         is_batch = vector.dim() > 1
         features = (vector.movedim(0, -1) if is_batch else vector).to(dtype)
         scalars = [as_float(x).to(features) for x in others]
@@ -118,8 +123,8 @@ def _on_vectors(module: nn.Module) -> Callable[[Sequence[Any], Tensor], Tensor]:
     return call
 
 
-def _as_tensors(values: list[Any], dtype: torch.dtype) -> list[Any]:
-    def convert(value: Any) -> Any:
+def _as_tensors(values: list[Value], dtype: torch.dtype) -> list[Value]:
+    def convert(value: Value) -> Value:
         value = unwrap(value)
         is_float = type(value) is float or isinstance(value, Tensor) and value.is_floating_point()
         return as_float(value).to(dtype) if is_float else value
@@ -127,7 +132,7 @@ def _as_tensors(values: list[Any], dtype: torch.dtype) -> list[Any]:
     return map_numbers(convert, values)
 
 
-def _call_function(function: Any, arguments: list[Any]) -> Any:
+def _call_function(function: Routine, arguments: list[Value]) -> Value:
     """Floats arrive as float64 tensors: `math.sin` would drop a derivative without a word."""
     arguments = _as_tensors(arguments, torch.float64)
     code = getattr(function, "__code__", None)
@@ -138,7 +143,7 @@ def _call_function(function: Any, arguments: list[Any]) -> Any:
     return function(*arguments)
 
 
-def _call_module(module: nn.Module, arguments: list[Any], result: Any) -> Any:
+def _call_module(module: nn.Module, arguments: list[Value], result: Hint) -> Value:
     """Call a module in its own precision, with the floats of each nest along the last axis.
 
     A stock layer or `Sequential` has one input, and gets all the floats there.
@@ -149,7 +154,7 @@ def _call_module(module: nn.Module, arguments: list[Any], result: Any) -> Any:
         *[x.shape for x in flatten(arguments)[0] if isinstance(x, Tensor)]
     )
 
-    def features(value: Any) -> Tensor:
+    def features(value: Value) -> Tensor:
         leaves = [torch.as_tensor(leaf, dtype=dtype).expand(batch) for leaf in flatten(value)[0]]
         return torch.stack(leaves, -1)
 
@@ -169,7 +174,7 @@ def _call_module(module: nn.Module, arguments: list[Any], result: Any) -> Any:
     return output.unbind(-1) if is_tuple else list(output.unbind(-1))
 
 
-def _second_try(module: nn.Module, error: Exception, conventions: list[list[Any]]) -> Any:
+def _second_try(module: nn.Module, error: Exception, conventions: list[list[Any]]) -> Value:
     """A `forward` may instead want the values as they are, or a last axis on each scalar too."""
     for arguments in conventions:
         try:

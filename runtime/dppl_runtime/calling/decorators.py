@@ -14,6 +14,7 @@ from dppl_runtime.calling.elementwise import DiffersInForm, cannot_branch, eleme
 from dppl_runtime.calling.groups import current_recorder
 from dppl_runtime.calling.hints import export
 from dppl_runtime.context import apart, context, users_seed
+from dppl_runtime.values.kinds import Value
 
 _Result = TypeVar("_Result")
 # Arguments are curried and converted, so a checker must not hold a caller to the parameters' hints.
@@ -35,11 +36,11 @@ def model(body: _Function[_Result]) -> _Function[_Result]:
     return _decorated(body, True)
 
 
-def _decorated(body: Any, is_random: bool) -> Any:
+def _decorated(body: Any, is_random: bool) -> Value:
     arity = body.__code__.co_argcount
 
     @wraps(body)
-    def wrapper(*arguments: Any, **keywords: Any) -> Any:
+    def wrapper(*arguments: Value, **keywords: Any) -> Value:
         if keywords or not context.inside:
             return call_from_python(wrapper, is_random, arguments, keywords)
         if len(arguments) != arity:
@@ -62,7 +63,7 @@ def _decorated(body: Any, is_random: bool) -> Any:
     return wrapper
 
 
-def _curried(wrapper: Any, arity: int, arguments: tuple[Any, ...]) -> Any:
+def _curried(wrapper: Any, arity: int, arguments: tuple[Value, ...]) -> Value:
     if len(arguments) > arity:
         return call(call(wrapper, arguments[:arity]), arguments[arity:]) if arity else wrapper()
     if not arguments or len(arguments) == arity - 1 and wrapper.__wrapped__.__defaults__:
@@ -73,11 +74,11 @@ def _curried(wrapper: Any, arity: int, arguments: tuple[Any, ...]) -> Any:
 class Lazy:
     """A declaration that takes work. It is computed when first called, apart from any run."""
 
-    def __init__(self, compute: Callable[[], Any]) -> None:
+    def __init__(self, compute: Callable[[], Value]) -> None:
         self._compute = compute
-        self._known: list[Any] = []
+        self._known: list[Value] = []
 
-    def __call__(self) -> Any:
+    def __call__(self) -> Value:
         if not self._known:
             seed = users_seed()
             with apart(repeats=1, seed=seed), guarded(), torch.random.fork_rng([]):
@@ -86,14 +87,14 @@ class Lazy:
                 self._known.append(self._compute())
         return self._known[0]
 
-    def exported(self) -> Any:
+    def exported(self) -> Value:
         return export(self(), self._compute.__annotations__.get("return", Any), False)
 
 
-def on_first_use(**declarations: Lazy) -> Callable[[str], Any]:
+def on_first_use(**declarations: Lazy) -> Callable[[str], Value]:
     """A module's `__getattr__`, which makes attributes of its lazy declarations."""
 
-    def module_getattr(name: str) -> Any:
+    def module_getattr(name: str) -> Value:
         if name not in declarations:
             raise AttributeError(f"the module has no attribute {name!r}")
         return declarations[name].exported()

@@ -1,8 +1,5 @@
 """A branching function on a caller's batch of values: each element becomes a lane."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -15,6 +12,7 @@ from dppl_runtime.calling.provenance import tracked
 from dppl_runtime.context import changed, context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values.columns import Split
+from dppl_runtime.values.kinds import Routine, Value
 from dppl_runtime.values.nests import assemble, flatten, parts, unflatten
 
 _BRANCH_ERRORS = ("Boolean value of Tensor with more than one", "only integer tensors of a single")
@@ -28,26 +26,26 @@ def is_branch_error(error: Exception) -> bool:
     return isinstance(error, Split) or str(error).startswith(_BRANCH_ERRORS)
 
 
-def cannot_branch(error: Exception, arguments: tuple[Any, ...]) -> bool:
+def cannot_branch(error: Exception, arguments: tuple[Value, ...]) -> bool:
     """Whether a call failed because it branched on tensors among its arguments."""
     return (
         context.lanes is None and is_branch_error(error) and bool(_batches(flatten(arguments)[0]))
     )
 
 
-def _batches(leaves: list[Any]) -> list[Tensor]:
+def _batches(leaves: list[Value]) -> list[Tensor]:
     return [leaf for leaf in leaves if isinstance(leaf, Tensor) and leaf.numel() > 1]
 
 
 @tracked
-def elementwise(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def elementwise(function: Routine, arguments: tuple[Value, ...]) -> Value:
     check_branch(arguments)
     leaves, outline = flatten(arguments)
     shape = torch.broadcast_shapes(*[leaf.shape for leaf in leaves if isinstance(leaf, Tensor)])
     lanes = Lanes(shape.numel(), shape)
     batches = [lifted(leaf, lanes.root) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
 
-    def shaped(value: Any) -> Any:
+    def shaped(value: Value) -> Value:
         if type(value) is Objects:
             raise DiffersInForm("the result differs in form between the elements of the arguments")
         if found := parts(value):

@@ -38,6 +38,7 @@ from dppl_runtime.calling.jit import check_branch
 from dppl_runtime.calling.sites import Sites
 from dppl_runtime.errors import LINE_TABLE, DpplError
 from dppl_runtime.values.columns import Split, uniform
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.masks import merged, narrowed, resized
 from dppl_runtime.values.nests import decided, flatten
 from dppl_runtime.values.tensors import plain
@@ -64,7 +65,7 @@ class Recorder(Messenger):
 
     def __init__(self, sites: Sites) -> None:
         self.sites, self.position = sites, 0
-        self.tape: list[Any] = []
+        self.tape: list[Value] = []
         self.plates: dict[int, tuple[int, Any]] = {}  # by start on the tape: the end, the result
 
     def _pyro_post_sample(self, message: Any) -> None:
@@ -72,10 +73,10 @@ class Recorder(Messenger):
             self.tape.append(message["value"])
             self.position += 1
 
-    def seen(self, value: Any) -> Any:
+    def seen(self, value: Value) -> Value:
         return value
 
-    def once(self, inner_plate: Callable[[], Any]) -> Any:
+    def once(self, inner_plate: Callable[[], Any]) -> Value:
         """For fewer elements an inner plate might have other sites, so it is not run again."""
         start = self.position
         if start in self.plates:
@@ -95,7 +96,9 @@ class _Request:
     place: tuple[Any, ...]  # in the program's order: the calls that lead there, and which visit
     form: Hashable  # requests can share a site only if they agree in this
     name: str
-    given: tuple[Any, Any]  # the distribution or a factor's log weight; what is observed, or None
+    given: tuple[
+        Value, Value
+    ]  # the distribution or a factor's log weight; what is observed, or None
     members: Tensor
     mask: Tensor | None  # from inner plates
     frames: tuple[CondIndepStackFrame, ...]  # of inner plates
@@ -108,14 +111,14 @@ class _Group(Recorder):
         self.tape, self.plates = list(parent.tape), dict(parent.plates)
         self.visits: Counter[Any] = Counter(getattr(parent, "visits", ()))
 
-    def run(self, function: Callable[[Any], Any], element: Any) -> Any:
+    def run(self, function: Callable[[Value], Value], element: Value) -> Value:
         self.position = 0
         function, element = self.seen((function, element))
         with self, _Deciding():
             result = function(element)
         return () if result is None else result
 
-    def seen(self, value: Any) -> Any:
+    def seen(self, value: Value) -> Value:
         return narrowed(value, self.members)
 
     def parts(self, split: Split) -> list[_Group]:
@@ -171,7 +174,7 @@ def plate_name(written: str, sites: Sites) -> str:
     return sites.names.next(written) if is_real else written
 
 
-def run_in_groups(function: Callable[[Any], Any], element: Any, sites: Sites) -> Any:
+def run_in_groups(function: Callable[[Value], Value], element: Value, sites: Sites) -> Value:
     try:
         with Recorder(sites) as first:
             return function(element)
@@ -182,7 +185,7 @@ def run_in_groups(function: Callable[[Any], Any], element: Any, sites: Sites) ->
     observations: list[_Request] = []
     ready = [_Group(torch.tensor(True, device="cpu"), first, observations)]
     waiting: list[tuple[_Request, _Group]] = []
-    finished: list[tuple[Tensor, Any]] = []
+    finished: list[tuple[Tensor, Value]] = []
     while ready:
         group = ready.pop()
         try:
@@ -218,7 +221,7 @@ class _Sender:
         self._sites = sites
         self._plates: dict[tuple[str, Any, int], pyro.plate] = {}
 
-    def send(self, requests: list[_Request], is_draw: bool) -> Any:
+    def send(self, requests: list[_Request], is_draw: bool) -> Value:
         first = requests[0]
         sizes = {
             frame.dim: max(request.frames[level].size for request in requests)

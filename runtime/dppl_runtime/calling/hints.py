@@ -15,6 +15,7 @@ from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values.absent import Absent
 from dppl_runtime.values.columns import Rows
+from dppl_runtime.values.kinds import Hint, Value
 from dppl_runtime.values.nests import Option, Record, Suffix, Undecided, Variant, assemble, parts
 from dppl_runtime.values.ops import PLAIN, Lifted
 from dppl_runtime.values.tensors import as_float, carries_derivative, plain
@@ -41,7 +42,7 @@ else:
 
 @dataclass(frozen=True)
 class RecordHint:
-    fields: dict[str, Any]
+    fields: dict[str, Hint]
 
     def __hash__(self) -> int:
         return hash(tuple(self.fields))
@@ -50,32 +51,33 @@ class RecordHint:
         return f"record({', '.join(self.fields)})"
 
 
-def record(**fields: Any) -> RecordHint:
+def record(**fields: Hint) -> RecordHint:
     """The hint for a record with at least these fields. A caller may pass a dict."""
     return RecordHint(fields)
 
 
-def is_function(hint: Any) -> bool:
+def is_function(hint: Hint) -> bool:
     return get_origin(hint) is Callable
 
 
-def is_option(hint: Any) -> bool:
+def is_option(hint: Hint) -> bool:
     return isinstance(origin := get_origin(hint), type) and issubclass(origin, Option)
 
 
-def optional(hint: Any, value: Any) -> Any:
+def optional(hint: Hint, value: Value) -> Value:
     """A value of an `Option` type, by its module's own classes. None is the missing one."""
-    some, none, *_ = get_origin(hint)._constructors
+    option: Hint = get_origin(hint)
+    some, none, *_ = option._constructors
     return none() if value is None else some(value)
 
 
-def if_missing(hint: Any) -> str:
+def if_missing(hint: Hint) -> str:
     """What to say of a missing value, where the type allows none."""
     type = "Float" if hint is Any else describe(hint)
     return f"if that is meant, give it the type `Option {type}`, and use `observeSome`"
 
 
-def describe(hint: Any) -> str:
+def describe(hint: Hint) -> str:
     """The hint as a type of the language."""
     origin, inside = get_origin(hint), get_args(hint)
     if isinstance(hint, RecordHint):
@@ -91,7 +93,7 @@ def describe(hint: Any) -> str:
     return "a function" if is_function(hint) else names.get(hint) or getattr(hint, "__name__", "()")
 
 
-def accept(value: Any, hint: Any, name: str) -> Any:
+def accept(value: Value, hint: Hint, name: str) -> Value:
     """A caller's value as a value of the language."""
     if type(value) is float and hint == Float or isinstance(value, Undecided | Absent):
         return value
@@ -122,7 +124,7 @@ def accept(value: Any, hint: Any, name: str) -> Any:
     return _accept_anything(value, name)
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: Value) -> bool:
     """None, NaN, or one of pandas' own marks."""
     if isinstance(value, Tensor | np.ndarray | np.floating | float):
         numbers = plain(value)
@@ -130,7 +132,7 @@ def _is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ in ("NAType", "NaTType")
 
 
-def _accept_option(value: Any, hint: Any, name: str) -> Any:
+def _accept_option(value: Value, hint: Any, name: str) -> Value:
     if issubclass(type(value), Option):  # perhaps of another module
         if type(value) not in value._constructors[:2]:
             return _accept_anything(value, name)
@@ -142,7 +144,7 @@ def _accept_option(value: Any, hint: Any, name: str) -> Any:
     return optional(hint, None if value is None else accept(value, get_args(hint)[0], name))
 
 
-def _from_frame(frame: Any, hint: Any, name: str) -> Any:
+def _from_frame(frame: Any, hint: Hint, name: str) -> Value:
     """A data frame of pandas as a record for each row, or as one record of columns."""
     is_by_rows = get_origin(hint) is list
     wanted = get_args(hint)[0] if is_by_rows else hint
@@ -177,7 +179,7 @@ def _heading(headings: list[Any], label: str, name: str) -> Any:
     return found[0]
 
 
-def _absent(hint: Any, name: str) -> Any:
+def _absent(hint: Hint, name: str) -> Value:
     origin, inside = get_origin(hint), get_args(hint)
     if is_option(hint):
         return optional(hint, _absent(inside[0], name))
@@ -190,11 +192,11 @@ def _absent(hint: Any, name: str) -> Any:
     return Absent(name, _absent(inside[0], name) if origin is list else None)
 
 
-def _fits(value: Any, hint: type) -> bool:
+def _fits(value: Value, hint: type) -> bool:
     return isinstance(value, hint) or hint.__name__ == "Distribution" and hasattr(value, "log_prob")
 
 
-def _wrong(value: Any, hint: Any, name: str) -> DpplError:
+def _wrong(value: Value, hint: Hint, name: str) -> DpplError:
     if isinstance(value, Tensor | np.ndarray):
         found = f"an array of shape {tuple(value.shape)}"
     elif isinstance(value, list | tuple):
@@ -206,7 +208,7 @@ def _wrong(value: Any, hint: Any, name: str) -> DpplError:
     return DpplError(f"{name} has to be {describe(hint)}, but is {found}{advice}")
 
 
-def _accept_number(value: Any, hint: Any, name: str) -> Any:
+def _accept_number(value: Value, hint: Hint, name: str) -> Value:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         value = torch.tensor(value.copy()) if value.ndim else value.item()
     if isinstance(value, Tensor) and not value.is_complex():
@@ -224,7 +226,7 @@ def _accept_number(value: Any, hint: Any, name: str) -> Any:
     raise _wrong(value, hint, name)
 
 
-def _rank(hint: Any) -> int | None:
+def _rank(hint: Hint) -> int | None:
     """How many dimensions an array needs to be a value of this type, if that is known."""
     if get_origin(hint) not in (list, tuple):
         return 0 if hint in (Float, Number, int, bool) else None
@@ -233,7 +235,7 @@ def _rank(hint: Any) -> int | None:
     return None if rank is None else rank + 1
 
 
-def _accept_sequence(value: Any, hint: Any, name: str) -> Any:
+def _accept_sequence(value: Value, hint: Hint, name: str) -> Value:
     inside, given = get_args(hint), value
     if hasattr(value, "to_numpy"):  # a pandas column or table
         value = value.to_numpy()
@@ -263,7 +265,7 @@ class _Unfit(Exception):
     """An array has to be taken element by element, which will also say what is wrong with it."""
 
 
-def _as_rows(array: Tensor | np.ndarray, hint: Any) -> Any:
+def _as_rows(array: Tensor | np.ndarray, hint: Hint) -> Value:
     if isinstance(array, np.ndarray):
         if array.dtype.kind not in "bif":
             raise _Unfit
@@ -273,7 +275,7 @@ def _as_rows(array: Tensor | np.ndarray, hint: Any) -> Any:
     return _as_column(array, hint, 0)
 
 
-def _as_column(tensor: Tensor, hint: Any, axes: int) -> Any:
+def _as_column(tensor: Tensor, hint: Hint, axes: int) -> Value:
     """The first `axes` are those of the sequences around, and the others those of the hint."""
     if tensor.dim() == axes:
         return _as_numbers(tensor, hint)
@@ -286,7 +288,7 @@ def _as_column(tensor: Tensor, hint: Any, axes: int) -> Any:
     return tuple([_as_column(*part, axes) for part in zip(tensor.unbind(axes), inside)])
 
 
-def _as_numbers(tensor: Tensor, hint: Any) -> Tensor:
+def _as_numbers(tensor: Tensor, hint: Hint) -> Tensor:
     is_bool, is_float = tensor.dtype is torch.bool, tensor.is_floating_point()
     if hint in (Any, bool) and is_bool:
         return tensor
@@ -299,7 +301,7 @@ def _as_numbers(tensor: Tensor, hint: Any) -> Tensor:
     raise _Unfit
 
 
-def _accept_record(value: Any, hint: RecordHint, name: str) -> Any:
+def _accept_record(value: Value, hint: RecordHint, name: str) -> Value:
     if isinstance(value, tuple | list) and all(label.isdigit() for label in hint.fields):
         fields = {str(index): item for index, item in enumerate(value)}  # a tuple of any length
     elif isinstance(value, Record | Mapping):
@@ -312,7 +314,7 @@ def _accept_record(value: Any, hint: RecordHint, name: str) -> Any:
     return tuple(fields.values()) if isinstance(value, tuple | list) else Record(**fields)
 
 
-def _accept_anything(value: Any, name: str) -> Any:
+def _accept_anything(value: Value, name: str) -> Value:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, Tensor):
@@ -324,7 +326,7 @@ def _accept_anything(value: Any, name: str) -> Any:
     return value
 
 
-def export(value: Any, hint: Any, as_tensor: bool) -> Any:
+def export(value: Value, hint: Hint, as_tensor: bool) -> Value:
     """A value of the language for a Python caller. With `as_tensor`, each float is a tensor."""
     origin, inside = get_origin(hint), get_args(hint)
     if isinstance(value, Absent):

@@ -13,18 +13,19 @@ from torch import Tensor
 
 from dppl_runtime.errors import LINE_TABLE, DpplError, current_line, warn
 from dppl_runtime.values.columns import tensors_in
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.logic import TraceableLogic
 
 _MARK = "_depends_on_a_draw"
 _REMEDY = "run without `jit_compile`"
 
 
-def mark_drawn(value: Any) -> None:
+def mark_drawn(value: Value) -> None:
     for tensor, _ in tensors_in(value):
         setattr(tensor, _MARK, True)
 
 
-def _is_drawn(value: Any) -> bool:
+def _is_drawn(value: Value) -> bool:
     return any(hasattr(tensor, _MARK) for tensor, _ in tensors_in(value))
 
 
@@ -36,7 +37,7 @@ def check_branch(subject: Any) -> None:
         )
 
 
-def check_steps(arguments: tuple[Any, ...]) -> None:
+def check_steps(arguments: tuple[Value, ...]) -> None:
     """For a solve, whose first argument may be an adaptive method, and whose last is its times."""
     if _is_drawn(arguments if hasattr(arguments[0], "rtol") else arguments[-1]):
         message = "`torch.jit` keeps the steps of this first solve, but they depend on a draw"

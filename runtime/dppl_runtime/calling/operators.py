@@ -1,6 +1,5 @@
 """What solves, derivatives and rounding need besides under a caller's Pyro handlers."""
 
-from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
@@ -11,6 +10,7 @@ from dppl_runtime.calling.provenance import tracked
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values.columns import Rows, as_rows
+from dppl_runtime.values.kinds import Routine, Value
 
 _ROUNDING = ("ceil", "floor", "round")
 _OVER_TIMES = ("ode_trace", "ode_jumps")  # these give a state for each time in their last argument
@@ -26,11 +26,11 @@ def adapt_operators(namespace: dict[str, Any]) -> None:
         adapted.__module__, adapted.__qualname__ = namespace["__name__"], name  # for `pickle`
 
 
-def _adapted(operator: Callable[..., Any], name: str) -> Callable[..., Any]:
+def _adapted(operator: Routine, name: str) -> Routine:
     tracking = tracked(operator)
 
     @wraps(operator)
-    def adapted(*arguments: Any, **keywords: Any) -> Any:
+    def adapted(*arguments: Value, **keywords: Any) -> Value:
         if not context.in_pyro or keywords:
             return operator(*arguments, **keywords)
         if torch.jit.is_tracing():
@@ -46,7 +46,7 @@ def _adapted(operator: Callable[..., Any], name: str) -> Callable[..., Any]:
     return adapted
 
 
-def _check_for_jit(name: str, arguments: tuple[Any, ...]) -> None:
+def _check_for_jit(name: str, arguments: tuple[Value, ...]) -> None:
     if name in (*_ROOTS, "solve_until"):  # a search takes as many rounds as the values need
         raise DpplError(f"`torch.jit` cannot trace the search of `{name}`; run without it")
     if name in _SOLVES:

@@ -29,6 +29,7 @@ from dppl_runtime.values.columns import (
     tensors_in,
     uniform,
 )
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import decided
 
 _ENUMERATED = (
@@ -38,7 +39,7 @@ _ENUMERATED = (
 _SUBSAMPLED = "this uses the result of a plate, of which the guide has chosen only some elements"
 
 
-def at_once(sequence: Sequence[Any]) -> Iterator[Any]:
+def at_once(sequence: Sequence[Value]) -> Iterator[Any]:
     """One element that holds all of them, for a loop whose body does not branch."""
     plate: Any = _PYRO_STACK[-1]
     if (sites := _vectorising(sequence)) is None:
@@ -51,11 +52,11 @@ def at_once(sequence: Sequence[Any]) -> Iterator[Any]:
             yield element
 
 
-def map_at_once(function: Callable[[Any], Any], sequence: Sequence[Any]) -> Any:
+def map_at_once(function: Callable[[Value], Value], sequence: Sequence[Value]) -> Value:
     """`map`. Elements may go different ways in the function, and its sites are then masked."""
     plate: Any = _PYRO_STACK[-1]
 
-    def compute() -> Any:
+    def compute() -> Value:
         if sites := _vectorising(sequence):
             return _vectorised(plate, function, as_rows(sequence), sites)
         _step_off(plate)
@@ -67,12 +68,12 @@ def map_at_once(function: Callable[[Any], Any], sequence: Sequence[Any]) -> Any:
     return recorder.once(compute) if recorder else compute()
 
 
-def units(sequence: Sequence[Any]) -> Any:
+def units(sequence: Sequence[Value]) -> Value:
     """The result of a plate whose function returns `()`."""
     return repeated((), sequence) if is_ragged(sequence) else [()] * len(sequence)
 
 
-def _vectorising(sequence: Any) -> Sites | None:
+def _vectorising(sequence: Value) -> Sites | None:
     if not context.in_pyro or context.scopes or context.depth:
         return None
     if is_ragged(sequence := decided(sequence)):
@@ -127,7 +128,7 @@ def _opened(plate: Any, rows: Rows, sites: Sites) -> tuple[Any, _Padding]:
     return rows.at(torch.minimum(index, lengths - 1)), _Padding(index < lengths)
 
 
-def _vectorised(plate: Any, function: Callable[[Any], Any], rows: Rows, sites: Sites) -> Any:
+def _vectorised(plate: Any, function: Callable[[Value], Value], rows: Rows, sites: Sites) -> Value:
     element, padding = _opened(plate, rows, sites)
     dim, place = plate.dim, -1 - plate.dim
     # The function may open the same plate again, and Pyro allows a name only once at a time.

@@ -1,7 +1,6 @@
 """Mistakes at a site that Pyro would turn into a wrong density without a word."""
 
 from itertools import takewhile
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +12,7 @@ from torch import Size, Tensor
 from dppl_runtime.context import context
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.tensors import plain
 
 _REMEDY = "for one site with an entry for each element, write `plate` in place of `map` or `iter`"
@@ -44,7 +44,7 @@ def misfit(what: str, name: str, shape: Size, known: list[Size], event: Size) ->
     )
 
 
-def check_conditioned(name: str, distribution: Any) -> None:
+def check_conditioned(name: str, distribution: Value) -> None:
     """Under `infer`, whose handler would score the value before `Sites` got to see it."""
     for handler in takewhile(lambda handler: handler is not context.run, reversed(_PYRO_STACK)):
         is_given = isinstance(handler, ConditionMessenger) and isinstance(handler.data, dict)

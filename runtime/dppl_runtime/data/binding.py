@@ -4,7 +4,6 @@ import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from dppl_runtime.calling.hints import describe
 from dppl_runtime.data import workbooks
@@ -14,6 +13,7 @@ from dppl_runtime.data.fits import Form, load_fit
 from dppl_runtime.data.objects import Keys, from_flag
 from dppl_runtime.data.tables import folded, mentions, read_table, read_text, table_of
 from dppl_runtime.errors import DpplError, warn
+from dppl_runtime.values.kinds import Hint, Value
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class _Source:
 
 
 def bind(
-    parameters: dict[str, Any], data: Data, draws: Mapping[str, tuple[str, Form]]
-) -> list[Any]:
+    parameters: dict[str, Hint], data: Data, draws: Mapping[str, tuple[str, Form]]
+) -> list[Value]:
     """An argument for each parameter, which comes with its type hint.
 
     `draws` has the parameters that are distributions, with the type of their values.
@@ -66,7 +66,7 @@ def bind(
     return in_days(arguments)
 
 
-def _open(file: str, sheets: Sequence[str], data: Data, wanted: dict[str, Any]) -> list[_Source]:
+def _open(file: str, sheets: Sequence[str], data: Data, wanted: dict[str, Hint]) -> list[_Source]:
     path = Path(file)
     names = [*wanted, *(column for item in wanted.items() for column in columns_of(*item))]
     try:
@@ -90,7 +90,7 @@ def _open(file: str, sheets: Sequence[str], data: Data, wanted: dict[str, Any]) 
     return [_Source(file, path.stem, Columns(table, wanted, data.decimal, guessed))]
 
 
-def _holders(name: str, hint: Any, sources: list[_Source]) -> list[_Source]:
+def _holders(name: str, hint: Hint, sources: list[_Source]) -> list[_Source]:
     """Of those that have the parameter, a file or sheet that is named after it wins."""
     holders = [source for source in sources if not source.content.lacks(name, hint)]
     if not holders:
@@ -98,7 +98,7 @@ def _holders(name: str, hint: Any, sources: list[_Source]) -> list[_Source]:
     return [source for source in holders if folded(source.title) == folded(name)] or holders
 
 
-def _agreed(name: str, hint: Any, holders: list[_Source]) -> Any:
+def _agreed(name: str, hint: Hint, holders: list[_Source]) -> Value:
     first, *others = holders
     value = first.content.value_for(name, hint)
     for other in others:
@@ -111,7 +111,7 @@ def _agreed(name: str, hint: Any, holders: list[_Source]) -> Any:
     return value
 
 
-def _not_found(name: str, hint: Any, contents: list[Columns | Keys]) -> DpplError:
+def _not_found(name: str, hint: Hint, contents: list[Columns | Keys]) -> DpplError:
     what = f"the parameter `{name} : {describe(hint)}`"
     if not contents:
         return DpplError(f"{what} has no value; give `--data FILE` or `--set {name}=VALUE`")

@@ -3,17 +3,25 @@
 import math
 from typing import Any, get_args
 
-from dppl_runtime.calling.hints import Float, Number, describe, if_missing, is_option, optional
+from dppl_runtime.calling.hints import (
+    Float,
+    Number,
+    describe,
+    if_missing,
+    is_option,
+    optional,
+)
 from dppl_runtime.data.dates import ISO, read_moment
 from dppl_runtime.data.numbers import read_number
 from dppl_runtime.errors import DpplError
+from dppl_runtime.values.kinds import Hint, Value
 
 _TRUTH = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
 _MISSING = ("", "na", "n/a", "nan", ".", "null", "none", "#n/a", "-", "?")
 _MISSING_TEXT = ("", "NA", "NaN", ".")  # "none" or "Na" may well be the name of a treatment
 
 
-def read_cell(text: str, hint: Any, marks: list[str], where: str) -> Any:
+def read_cell(text: str, hint: Hint, marks: list[str], where: str) -> Value:
     """This alone decides what a missing value is. `marks` are the possible decimal marks."""
     if is_option(hint):
         (held,) = get_args(hint)

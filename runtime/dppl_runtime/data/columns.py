@@ -8,14 +8,15 @@ from dppl_runtime.data.dates import are_serial_dates
 from dppl_runtime.data.numbers import decimal_marks
 from dppl_runtime.data.tables import Stored, Table
 from dppl_runtime.errors import DpplError, warn
+from dppl_runtime.values.kinds import Hint, Value
 from dppl_runtime.values.nests import Record
 
 
-def element_of(hint: Any) -> Any:
+def element_of(hint: Hint) -> Hint:
     return get_args(hint)[0] if get_origin(hint) is list else hint
 
 
-def columns_of(name: str, hint: Any) -> dict[str, Any]:
+def columns_of(name: str, hint: Hint) -> dict[str, Hint]:
     """The columns that a parameter takes, each with the type of the whole column."""
     element = element_of(hint)
     if not isinstance(element, RecordHint):
@@ -31,7 +32,7 @@ class Columns:
     """A table, as a source of parameters."""
 
     def __init__(
-        self, table: Table, wanted: dict[str, Any], decimal: str | None, guessed: str
+        self, table: Table, wanted: dict[str, Hint], decimal: str | None, guessed: str
     ) -> None:
         self.name, self.offered = table.name, table.header[1]
         self._table, self._guessed = table, guessed
@@ -49,10 +50,10 @@ class Columns:
     def _column(self, name: str) -> int | None:
         return self._table.column_for(name, self._names)
 
-    def lacks(self, name: str, hint: Any) -> list[str]:
+    def lacks(self, name: str, hint: Hint) -> list[str]:
         return [column for column in columns_of(name, hint) if self._column(column) is None]
 
-    def value_for(self, name: str, hint: Any) -> Any:
+    def value_for(self, name: str, hint: Hint) -> Value:
         element, is_sequence = element_of(hint), get_origin(hint) is list
         if isinstance(element, RecordHint):  # a record for each row, or one record of columns
             hints = {k: list[v] if is_sequence else v for k, v in element.fields.items()}  # type: ignore[valid-type]
@@ -96,7 +97,7 @@ class Columns:
     def _where(self, line: int, column: int) -> str:
         return f"{self.name}, row {line}, column {column + 1} (`{self.offered[column]}`)"
 
-    def _cell(self, line: int, column: int, text: str, hint: Any) -> Any:
+    def _cell(self, line: int, column: int, text: str, hint: Hint) -> Value:
         marks = ["."] if type(text) is Stored else self._marks
         value = read_cell(str(text), hint, marks, self._where(line, column))
         if self._guessed and isinstance(value, str) and not value.isascii():
@@ -105,11 +106,11 @@ class Columns:
         return value
 
 
-def _is_series(hint: Any) -> bool:
+def _is_series(hint: Hint) -> bool:
     return get_origin(hint) is list or hint is Any
 
 
-def check_fits_a_table(name: str, hint: Any) -> None:
+def check_fits_a_table(name: str, hint: Hint) -> None:
     if get_origin(element_of(hint)) in (list, tuple):
         raise DpplError(
             f"`{name} : {describe(hint)}` cannot come from a table: take each column as a "

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from itertools import pairwise
-from typing import Any
 
 from dppl_runtime.errors import DpplError, warn
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import map_numbers, parts
 
 _CLOCK = r"\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?"
@@ -51,16 +51,16 @@ def read_moment(text: str, where: str) -> Moment | None:
     return Moment(time, "a time of day" if match["clock"] else f"a date {zone} a time zone", where)
 
 
-def are_serial_dates(heading: str, values: list[Any]) -> bool:
+def are_serial_dates(heading: str, values: list[Value]) -> bool:
     """Whether a column seems to hold dates that have lost their format in a spreadsheet."""
     return bool(re.search("dat(e|um)|day", heading, re.IGNORECASE)) and all(
         type(value) is float and _SERIAL_1980 <= value < _SERIAL_2060 for value in values
     )
 
 
-def in_days(arguments: list[Any]) -> list[Any]:
+def in_days(arguments: list[Value]) -> list[Value]:
     """All dates count from the earliest, so that those of two columns or files can be compared."""
-    series: dict[tuple[Any, ...], list[Any]] = {}
+    series: dict[tuple[object, ...], list[Value]] = {}
     for path, leaf in _leaves(tuple(arguments), ()):
         series.setdefault(path, []).append(leaf)
     moments = [moment for leaves in series.values() for moment in _moments(leaves)]
@@ -74,14 +74,14 @@ def in_days(arguments: list[Any]) -> list[Any]:
     for moment in moments:
         firsts[moment.kind] = min(moment.time, firsts.get(moment.kind, moment.time))
 
-    def days(leaf: Any) -> Any:
+    def days(leaf: Value) -> Value:
         is_moment = isinstance(leaf, Moment)
         return (leaf.time - firsts[leaf.kind]) / timedelta(days=1) if is_moment else leaf
 
     return map_numbers(days, arguments)
 
 
-def _leaves(value: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:
+def _leaves(value: Value, path: tuple[object, ...]) -> Iterator[tuple[tuple[object, ...], Value]]:
     """The elements of a sequence have one path."""
     if (found := parts(value)) is None:
         yield path, value
@@ -90,7 +90,7 @@ def _leaves(value: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...]
         yield from _leaves(part, path if isinstance(value, list) else (*path, index))
 
 
-def _moments(series: list[Any]) -> list[Moment]:
+def _moments(series: list[Value]) -> list[Moment]:
     moments = [leaf for leaf in series if isinstance(leaf, Moment)]
     if not moments:
         return []

@@ -4,11 +4,19 @@ import json
 import re
 from typing import Any, get_args, get_origin
 
-from dppl_runtime.calling.hints import Float, Number, RecordHint, describe, is_option, optional
+from dppl_runtime.calling.hints import (
+    Float,
+    Number,
+    RecordHint,
+    describe,
+    is_option,
+    optional,
+)
 from dppl_runtime.data.cells import read_cell
 from dppl_runtime.data.dates import ISO
 from dppl_runtime.data.tables import folded
 from dppl_runtime.errors import DpplError
+from dppl_runtime.values.kinds import Hint, Value
 from dppl_runtime.values.nests import Record
 
 _GAP = re.compile(r"\bNA\b|(?<![\w.])\.(?![\w.])")  # in a flag, where JSON would have `null`
@@ -27,14 +35,14 @@ class Keys:
     def _key(self, name: str, rivals: list[str]) -> str | None:
         return _key_for(name, self._document, rivals, self.name)
 
-    def lacks(self, name: str, hint: Any) -> list[str]:
+    def lacks(self, name: str, hint: Hint) -> list[str]:
         if self._key(name, self._parameters) is not None:
             return []
         if not isinstance(hint, RecordHint):
             return [name]
         return [label for label in hint.fields if self._key(label, list(hint.fields)) is None]
 
-    def value_for(self, name: str, hint: Any) -> Any:
+    def value_for(self, name: str, hint: Hint) -> Value:
         key = self._key(name, self._parameters)
         if key is None:  # one record for the whole file
             return _from_json(self._document, hint, self.name)
@@ -84,7 +92,7 @@ def _key_for(name: str, document: dict[str, Any], rivals: list[str], where: str)
     return found[0] if found else None
 
 
-def from_flag(name: str, text: str, hint: Any) -> Any:
+def from_flag(name: str, text: str, hint: Hint) -> Value:
     if hint is str:
         return text
     if get_origin(hint) not in (list, tuple) and not isinstance(hint, RecordHint):
@@ -97,7 +105,7 @@ def from_flag(name: str, text: str, hint: Any) -> Any:
     return _from_json(document, hint, f"--set {name}")
 
 
-def _from_json(value: Any, hint: Any, where: str) -> Any:
+def _from_json(value: Value, hint: Hint, where: str) -> Value:
     origin, inside = get_origin(hint), get_args(hint)
     if is_option(hint):
         if isinstance(value, str) and inside[0] is not str or value != value:  # noqa: PLR0124
@@ -137,6 +145,6 @@ def _from_json(value: Any, hint: Any, where: str) -> Any:
     raise DpplError(f"{where}: expected {describe(hint)}, but found {json.dumps(value)[:40]}")
 
 
-def _from_scalar(value: Any, hint: Any, where: str) -> Any:
+def _from_scalar(value: Value, hint: Hint, where: str) -> Value:
     text = "" if value is None else value if isinstance(value, str) else json.dumps(value)
     return read_cell(text.strip(), hint, [".", ","] if "," in text else ["."], where)

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from dppl_runtime.inference.failures import Failures
 from dppl_runtime.inference.record import Record
 from dppl_runtime.inference.runs import BatchRun
 from dppl_runtime.results.samples import Samples
+from dppl_runtime.values.kinds import Value
 
 
 class Doubt(NamedTuple):
@@ -54,7 +55,7 @@ class Outcome:
         return cls(Samples.of([]), np.empty(0), Record.of([], []), failures)
 
     @classmethod
-    def of_batch(cls, run: BatchRun, result: Any) -> Outcome:
+    def of_batch(cls, run: BatchRun, result: Value) -> Outcome:
         if result is None:
             return cls.empty(run.failures)
         part, samples = run.lanes.part, Samples.of_lanes(result, run.lanes.frame)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dppl_runtime.batching.parts import NO_DRAW, Trail, picked_trail
 from dppl_runtime.results.statistics import systematic
+from dppl_runtime.values.kinds import Value
 
 MOST_DRAWS = 2**23  # that an inference keeps; beyond it, only some samples keep theirs
 _KEPT_OF_MANY, _FEWEST_KEPT = 1024, 8  # runs, of an inference that has more, and of each batch
@@ -23,7 +24,7 @@ class Draws(NamedTuple):
     """One run's draws, in order. A value is what the distribution's `_draw` gave."""
 
     sites: Sequence[Site]
-    values: Sequence[Any]
+    values: Sequence[Value]
 
 
 class Journal:
@@ -43,10 +44,10 @@ class Journal:
         self._starts: list[int] = []
         self._names: list[str] = []
         self._kinds: list[type] = []
-        self._values: list[Any] = []
+        self._values: list[Value] = []
         self._before: list[Trail] = []
 
-    def add(self, name: str, kind: type, values: Any, trail: Trail, width: int) -> Trail:
+    def add(self, name: str, kind: type, values: Value, trail: Trail, width: int) -> Trail:
         """Note one value, or an array with a row for each lane, and return the new trail."""
         start = self.size
         self.size = start + width

@@ -25,6 +25,7 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.runs.shortcuts import shortcuts
 from dppl_runtime.inference.shipping import on_large_stack, packed
+from dppl_runtime.values.kinds import Value
 
 _REPEATS = 20  # even one batch is part of a session of fitting, in which a kernel is used again
 _one_task_at_a_time = threading.RLock()  # Pyro's handler stack is shared by all threads
@@ -33,7 +34,7 @@ _one_task_at_a_time = threading.RLock()  # Pyro's handler stack is shared by all
 @dataclass(frozen=True)
 class Task:
     function: Callable[..., Outcome]
-    arguments: tuple[Any, ...]  # after a generator
+    arguments: tuple[Value, ...]  # after a generator
     size: int | None  # in steps of the progress bar
     runs: int = 1  # of the model, over the whole inference
 

@@ -8,7 +8,6 @@ sampling.
 
 import math
 from collections.abc import Collection, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from dppl_runtime.inference.replay import Replayed
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.results.samples import Samples
 from dppl_runtime.results.statistics import log_sum, systematic
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import flatten
 from dppl_runtime.values.ops import is_number
 from dppl_runtime.values.tensors import plain
@@ -101,16 +101,16 @@ def _changed_share(trial: Trial, varied: Replayed) -> float:
     return float(trial.shares[~is_same].sum())
 
 
-def _is_same(a: Any, b: Any) -> bool:
+def _is_same(a: Value, b: Value) -> bool:
     a, b = _numbers(a), _numbers(b)
     return len(a) == len(b) and bool(_are_close(a, b).all())
 
 
-def _are_close(a: Any, b: Any) -> np.ndarray:
+def _are_close(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.isclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
 
 
-def _numbers(result: Any) -> list[float]:
+def _numbers(result: Value) -> list[float]:
     """A function in a result is not looked into."""
     numbers: list[float] = []
     for leaf in flatten(result)[0]:

@@ -20,6 +20,7 @@ from dppl_runtime.inference.replay import Replayed, Stop, replay
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.inference.runs.shortcuts import shortcuts
 from dppl_runtime.solvers.methods import OdeMethod
+from dppl_runtime.values.kinds import Truth, Value
 
 Operation = tuple[str, str]  # its source line, and what is undefined about it
 _FEWEST_SOLVES = 16  # of a rerun, however long they take
@@ -36,7 +37,7 @@ class Rerun:
     count: int = 0  # of solves so far
     solves: dict[str, OdeMethod] = field(default_factory=dict)
     operations: dict[Operation, None] = field(default_factory=dict)
-    shadows: dict[Any, Any] | None = field(default_factory=dict)
+    shadows: dict[Any, Value] | None = field(default_factory=dict)
 
     def method_for(self, method: OdeMethod) -> OdeMethod:
         if self.count >= _FEWEST_SOLVES and time.thread_time() > self.deadline:
@@ -47,7 +48,7 @@ class Rerun:
         self.solves[line := current_line()] = method
         return method._refined() if line in self.refined else method
 
-    def replaces(self, operation: str, is_undefined: Any) -> bool:
+    def replaces(self, operation: str, is_undefined: Truth) -> bool:
         if not suspicion(is_undefined):
             return False
         self.operations[met := (current_line(), operation)] = None

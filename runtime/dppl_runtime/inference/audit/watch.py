@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,11 +13,12 @@ from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.tasks import Task, run_tasks
 from dppl_runtime.protocols import Audit
 from dppl_runtime.solvers.methods import OdeMethod
+from dppl_runtime.values.kinds import Truth, Value
 
 SOLVE, UNDEFINED, TRACED = "a solve", "an undefined operation", "an operation in compiled code"
 
 
-def suspicion(is_undefined: Any) -> str:
+def suspicion(is_undefined: Truth) -> str:
     """Empty if the operation is defined in every lane."""
     if type(is_undefined) is Symbol:
         return TRACED
@@ -37,7 +37,7 @@ class _Watch:
         self.met[SOLVE] += 1
         return method
 
-    def replaces(self, operation: str, is_undefined: Any) -> bool:
+    def replaces(self, operation: str, is_undefined: Truth) -> bool:
         if UNDEFINED in self.met or not (met := suspicion(is_undefined)):
             return False
         if type(is_undefined) is Batch and not (is_undefined.is_doubted or context.trace):
@@ -62,7 +62,10 @@ def run_watched(tasks: list[Task], seed: int, unit: str) -> list[Outcome]:
 
 
 def _watched(
-    rng: np.random.Generator, outer: Audit | None, function: Callable[..., Outcome], *arguments: Any
+    rng: np.random.Generator,
+    outer: Audit | None,
+    function: Callable[..., Outcome],
+    *arguments: Value,
 ) -> Outcome:
     watch = _Watch()
     with changed(audit=outer or watch):

@@ -19,6 +19,7 @@ from dppl_runtime.inference.record import MOST_DRAWS, Draws, Record
 from dppl_runtime.inference.runs import Model, SingleRun, draw_one
 from dppl_runtime.results.samples import Samples
 from dppl_runtime.results.statistics import log_sum, multinomial
+from dppl_runtime.values.kinds import Draw, Value
 
 _TRIES_TO_START = 100_000
 _Stream = Mapping[str, Any]  # the state of a generator
@@ -28,7 +29,7 @@ _Address = tuple[str, int, type[Distribution]]
 
 
 class _Draw(NamedTuple):
-    value: Any
+    value: Value
     log_density: float
     stream: _Stream | None  # see `_Proposal`
 
@@ -51,7 +52,7 @@ def _nothing_alive(failures: Failures) -> Outcome:
 
 @dataclass(frozen=True)
 class _State:
-    value: Any
+    value: Value
     weight: float
     draws: dict[_Address, _Draw]
     drawn: Draws
@@ -77,7 +78,7 @@ class _Proposal(SingleRun):
         value = self.run(model)
         return _State(value, self.weight, self.draws, self.drawn())
 
-    def choose(self, name: str, distribution: Distribution) -> Any:
+    def choose(self, name: str, distribution: Distribution) -> Value:
         count = self._counts.get(name, 0)
         self._counts[name] = count + 1
         address = (name, count, type(distribution))
@@ -95,7 +96,7 @@ class _Proposal(SingleRun):
         return _Draw(draw, density, None if is_inside else _set_aside(self.rng, stream))
 
     def _keep(
-        self, distribution: Distribution, draw: Any, before: float, stream: _Stream | None
+        self, distribution: Distribution, draw: Draw, before: float, stream: _Stream | None
     ) -> _Draw:
         if stream:
             self._again.bit_generator.state = stream

@@ -2,12 +2,12 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dppl_runtime.inference.outcome import Doubt, Outcome
 from dppl_runtime.inference.record import Draws
+from dppl_runtime.values.kinds import Value
 
 _LOOKS = 12  # at each chain; a float that has moved never comes back
 _MOST_NAMED = 3
@@ -39,7 +39,7 @@ def checked_for_stuck_draws(outcome: Outcome, chains: int) -> Outcome:
     return replace(outcome, ess_bound=float(chains), doubts=[*outcome.doubts, doubt])
 
 
-def _by_address(draws: Draws) -> dict[tuple[str, int], Any]:
+def _by_address(draws: Draws) -> dict[tuple[str, int], Value]:
     counts = Counter[str]()
     found = {}
     for (name, _), value in zip(*draws):
@@ -48,7 +48,7 @@ def _by_address(draws: Draws) -> dict[tuple[str, int], Any]:
     return found
 
 
-def _should_move(value: Any, constants: list[int]) -> bool:
+def _should_move(value: Value, constants: list[int]) -> bool:
     if type(value) in (bool, int):
         return any(type(value) is type(constant) and value == constant for constant in constants)
     array = np.asarray(value)  # under a tiny shape, most draws round to 0 or 1

@@ -8,7 +8,7 @@ replaying the run from its start, so all here is about keeping that rare.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from dppl_runtime.inference.methods import APF
 from dppl_runtime.inference.particles.filter import Filter
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.results.statistics import log_sum, multinomial
+from dppl_runtime.values.kinds import Value
 
 RETURNED: Address = ((math.inf, 0),)  # the address of a run that is over
 WIDEST_WAVE = 500_000
@@ -43,7 +44,7 @@ class Group:
 
     part: Part
     suspension: Suspension | None  # None once the model has returned
-    result: Any = None
+    result: Value = None
 
     @property
     def address(self) -> Address:

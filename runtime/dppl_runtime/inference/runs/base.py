@@ -17,7 +17,7 @@ from dppl_runtime.distributions.base import Distribution, as_arrays
 from dppl_runtime.errors import Unbatchable, current_line
 from dppl_runtime.inference.failures import Cause, Failures, invalid
 from dppl_runtime.values import ops
-from dppl_runtime.values.kinds import LogWeight, Nest, Truth
+from dppl_runtime.values.kinds import Draw, LogWeight, Nest, Truth, Value
 from dppl_runtime.values.nests import map_numbers
 from dppl_runtime.values.ops import PLAIN
 from dppl_runtime.values.tensors import as_float
@@ -56,24 +56,24 @@ class Run(Messenger):
     def _postprocess_message(self, message: Any) -> None:
         pass
 
-    def _foreign(self, distribution: Any) -> Distribution:
+    def _foreign(self, distribution: Value) -> Distribution:
         raise Unbatchable("the model uses a distribution of Pyro's own")
 
-    def _note(self, name: str, value: Any) -> Any:
+    def _note(self, name: str, value: Value) -> Value:
         self.named[name] = None if name in self.named else value
         return value
 
-    def names_of(self, result: Any) -> list[str]:
+    def names_of(self, result: Value) -> list[str]:
         """For a result such as `(θ, σ)`, the names of the draws that its parts are."""
         names = {id(v): name for name, v in self.named.items() if type(v) in (float, Batch)}
         return [
             names.get(id(p), "") for p in (result if type(result) in (tuple, list) else [result])
         ]
 
-    def draw(self, name: str, distribution: Distribution) -> Any:
+    def draw(self, name: str, distribution: Distribution) -> Value:
         raise NotImplementedError
 
-    def observe(self, distribution: Distribution, value: Any) -> None:
+    def observe(self, distribution: Distribution, value: Value) -> None:
         self.require_valid(distribution)
         self.add(distribution._log_density(value))
 
@@ -112,7 +112,7 @@ class Run(Messenger):
         """The program depends on chance that no draw of this run accounts for."""
 
 
-def draw_one(distribution: Distribution, rng: np.random.Generator) -> Any:
+def draw_one(distribution: Distribution, rng: np.random.Generator) -> Draw:
     parameters = distribution._parameters
     for parameter in parameters:
         if type(parameter) not in PLAIN:
@@ -123,11 +123,11 @@ def draw_one(distribution: Distribution, rng: np.random.Generator) -> Any:
     return draw if type(draw) in PLAIN else as_plain(draw)
 
 
-def as_plain(draw: Any) -> Any:
+def as_plain(draw: Draw) -> Value:
     return draw.tolist() if isinstance(draw, (np.ndarray, np.generic)) else draw
 
 
-def arrays_of(distribution: Distribution) -> list[Any]:
+def arrays_of(distribution: Distribution) -> list[Value]:
     """Its parameters in the current lanes, as `_draw` takes them."""
     return [
         p if type(p) in PLAIN else _held(p) if type(p) is Batch else as_arrays([_unwrapped(p)])[0]

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from dppl_runtime.inference.failures import BAD_WEIGHT, IMPOSSIBLE
 from dppl_runtime.inference.record import Journal
 from dppl_runtime.inference.runs.base import Model, Run, arrays_of, as_plain, draw_one
 from dppl_runtime.values import ops
-from dppl_runtime.values.kinds import LaneWeights, LogWeight, Number, Truth
+from dppl_runtime.values.kinds import Draw, LaneWeights, LogWeight, Number, Routine, Truth, Value
 from dppl_runtime.values.nests import parts
 from dppl_runtime.values.ops import PLAIN
 
@@ -40,7 +39,7 @@ class BatchRun(Run):
         with inside, np.errstate(all="ignore"):
             yield
 
-    def run(self, model: Model) -> Any:
+    def run(self, model: Model) -> Value:
         """The result for the lanes that are left; None if there are none."""
         try:
             with self.active(), self:
@@ -49,14 +48,14 @@ class BatchRun(Run):
             return None
         return () if result is None else result
 
-    def _once(self, effect: Callable[..., Any], *arguments: Any) -> Any:
+    def _once(self, effect: Routine, *arguments: Value) -> Value:
         if context.scopes is None:
             return effect(*arguments)
         if not self.lanes.is_replaying:
             _decide_forms(arguments)
         return self.lanes.once(effect, *arguments)
 
-    def draw(self, name: str, distribution: Distribution) -> Any:
+    def draw(self, name: str, distribution: Distribution) -> Value:
         lanes = self.lanes
         if context.scopes is not None:
             if not lanes.is_replaying:
@@ -82,11 +81,11 @@ class BatchRun(Run):
     def before_draw(self) -> None:
         """The current lanes are about to draw. One that goes alone does not say so."""
 
-    def _draw(self, name: str, distribution: Distribution) -> Any:
+    def _draw(self, name: str, distribution: Distribution) -> Draw:
         self.require_valid(distribution)
         return self._note(name, distribution._from_draw(self.take(name, distribution)))
 
-    def take(self, name: str, distribution: Distribution) -> Any:
+    def take(self, name: str, distribution: Distribution) -> Value:
         """Choose a draw, and put it in the journal."""
         lanes, draw = self.lanes, self.choose(distribution)
         if type(total := distribution._log_total()) is not float or total:
@@ -105,20 +104,20 @@ class BatchRun(Run):
         if (valid := distribution._is_valid()) is not True:
             self.reject(ops.negation(valid), distribution._complaint(), distribution)
 
-    def choose(self, distribution: Distribution) -> Any:
+    def choose(self, distribution: Distribution) -> Value:
         frame = self.lanes.frame
         if frame.width == 1:
             return draw_one(distribution, self.rng)
         return self.spread(distribution._draw(self.rng, (frame.width,), *arrays_of(distribution)))
 
-    def spread(self, draws: np.ndarray) -> Any:
+    def spread(self, draws: np.ndarray) -> Value:
         """A number, or a list of numbers, from an array with a row for each lane."""
         frame = self.lanes.frame
         if draws.ndim == 1:
             return wrap(draws, frame)
         return [wrap(column, frame) for column in np.ascontiguousarray(draws.T)]
 
-    def observe(self, distribution: Distribution, value: Any) -> None:
+    def observe(self, distribution: Distribution, value: Value) -> None:
         self._once(super().observe, distribution, value)
 
     def factor(self, log_weight: LogWeight) -> None:
@@ -159,7 +158,7 @@ class BatchRun(Run):
         raise Unbatchable(f"the model {what}")
 
 
-def _decide_forms(values: Sequence[Any]) -> None:
+def _decide_forms(values: Sequence[Value]) -> None:
     """Lanes whose values differ in form part ways now, and not in the middle of an effect."""
     for value in values:
         if type(value) not in _LEAVES and (found := parts(value)):
@@ -178,7 +177,7 @@ def _extremes(number: Number) -> tuple[float, float]:
     return float(values[values.argmin()]), float(values[values.argmax()])
 
 
-def _rows(draw: Any, width: int) -> Any:
+def _rows(draw: Draw, width: int) -> Value:
     """The inverse of `BatchRun.spread`; for one lane, its plain value."""
     if type(draw) is list:
         columns = [_rows(part, width) for part in draw]

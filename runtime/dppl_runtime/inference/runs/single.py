@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,21 +15,21 @@ from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.inference.failures import BAD_WEIGHT, IMPOSSIBLE
 from dppl_runtime.inference.record import Draws, Site
 from dppl_runtime.inference.runs.base import Model, Run, draw_one
-from dppl_runtime.values.kinds import LogWeight, Truth
+from dppl_runtime.values.kinds import Draw, LogWeight, Truth, Value
 from dppl_runtime.values.tensors import as_float
 
 
 class SingleRun(Run):
     """One particle at a time, on Python numbers."""
 
-    weight: Any = 0.0
+    weight: Value = 0.0
     _shared_sites: Sequence[Site] = ()
 
-    def run(self, model: Model) -> Any:
+    def run(self, model: Model) -> Value:
         """The model's result. Where the weight becomes 0 the run ends at once, with None."""
         self.weight, self.named = 0.0, {}
         self._sites: list[Site] = []
-        self._drawn: list[Any] = []
+        self._drawn: list[Value] = []
         try:
             with apart(run=self, audit=self.audit), self:
                 result = model()
@@ -39,7 +38,7 @@ class SingleRun(Run):
             return None
         return () if result is None else result
 
-    def draw(self, name: str, distribution: Distribution) -> Any:
+    def draw(self, name: str, distribution: Distribution) -> Value:
         self.require_valid(distribution)
         draw = self.choose(name, distribution)
         self._sites.append((name, type(distribution)))
@@ -52,7 +51,7 @@ class SingleRun(Run):
             self._shared_sites = self._sites
         return Draws(self._shared_sites, self._drawn)
 
-    def choose(self, name: str, distribution: Distribution) -> Any:
+    def choose(self, name: str, distribution: Distribution) -> Value:
         draw = draw_one(distribution, self.rng)
         self.weight += distribution._log_total()
         return draw
@@ -74,7 +73,7 @@ class SingleRun(Run):
             self._count_failure(reason, 1, culprit)
             raise Abandon
 
-    def _foreign(self, distribution: Any) -> Distribution:
+    def _foreign(self, distribution: Value) -> Distribution:
         return _Foreign(distribution)
 
 
@@ -83,15 +82,15 @@ class _Foreign(Distribution):
 
     _not_smooth = "uses a distribution of Pyro's own"
 
-    def __init__(self, distribution: Any) -> None:
+    def __init__(self, distribution: Value) -> None:
         super().__init__()
         self._inner = distribution
 
-    def _draw(self, rng: np.random.Generator, size: None) -> Any:
+    def _draw(self, rng: np.random.Generator, size: None) -> Draw:
         with torch.random.fork_rng([]):
             torch.manual_seed(rng.integers(2**62))
             return self._inner.sample()
 
-    def _log_density(self, x: Any) -> Any:
+    def _log_density(self, x: Value) -> Value:
         x = x if isinstance(x, Tensor) else as_float(x)
         return self._inner.log_prob(x).sum() if self._inner.support.check(x).all() else -math.inf
