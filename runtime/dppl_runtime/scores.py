@@ -6,7 +6,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from dppl_runtime.context import context
-from dppl_runtime.distributions.base import Distribution, as_tensor
+from dppl_runtime.distributions.base import Distribution
+from dppl_runtime.distributions.encoding import as_tensor
 from dppl_runtime.solvers.hazards import required
 from dppl_runtime.values.kinds import Number, SomeNumber, Value
 from dppl_runtime.values.nests import decided

@@ -16,7 +16,8 @@ from dppl_runtime.calling.jit import mark_drawn
 from dppl_runtime.calling.naming import SiteNames, names_of_this_run
 from dppl_runtime.calling.site_checks import check_conditioned, check_for_nan, misfit
 from dppl_runtime.context import context
-from dppl_runtime.distributions.base import Distribution, as_tensor
+from dppl_runtime.distributions.base import Distribution
+from dppl_runtime.distributions.encoding import as_tensor
 from dppl_runtime.distributions.twins import Twin
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, ClassVar, TypeAlias
 
@@ -14,11 +14,11 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Size, Tensor
 
 from dppl_runtime.batching.batch import unwrap
+from dppl_runtime.distributions.encoding import as_tensor, is_entry
 from dppl_runtime.distributions.supports import Interval, Support
 from dppl_runtime.distributions.twins import twin
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
-from dppl_runtime.values.absent import Absent
 from dppl_runtime.values.axes import broadcast
 from dppl_runtime.values.incomplete import Tails
 from dppl_runtime.values.kinds import Draw, Number, SomeNumber, Truth, Value
@@ -309,23 +309,6 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
         return show(self)
 
 
-def as_tensor(value: Value, device: torch.device | None = None) -> Tensor:
-    """A number, a sequence along the last axis, or a matrix in the last two, in float64."""
-    if isinstance(value, Tensor):
-        return as_float(value)
-    if type(value) in ops.PLAIN or isinstance(value, np.generic | Absent):
-        return torch.scalar_tensor(float(value), dtype=torch.float64, device=device)
-    if isinstance(value, np.ndarray) or not len(value):
-        return torch.tensor(np.asarray(value, float), device=device)
-    tensors = [as_tensor(x, device) for x in value]
-    return torch.stack(torch.broadcast_tensors(*tensors), -1 if _is_entry(value[0]) else -2)
-
-
-def _is_entry(value: object) -> bool:
-    """Whether it is a number of a sequence, and not a row of a matrix."""
-    return isinstance(value, Absent) or not isinstance(value, Sequence)
-
-
 def _is_open(number: object) -> bool:
     return isinstance(number, Tensor) and number.requires_grad
 
@@ -359,7 +342,7 @@ def _as_array(value: Value) -> Value:
     if isinstance(value, Distribution) or isinstance(value[0], Distribution):
         return value
     arrays = np.broadcast_arrays(*map(_as_array, value))
-    return np.stack(arrays, -1 if _is_entry(value[0]) else -2)
+    return np.stack(arrays, -1 if is_entry(value[0]) else -2)
 
 
 class OverSequences(Distribution):
@@ -377,18 +360,3 @@ class OverSequences(Distribution):
 
     def _scored(self, value: Value) -> Value:
         return OverSequences._decode(self, value)
-
-
-def positive(x: Number) -> Truth:
-    return (x > 0) & (x < math.inf)
-
-
-def probability(p: Number) -> Truth:
-    return (p >= 0) & (p <= 1)
-
-
-def every(conditions: Iterable[Truth]) -> Truth:
-    result: Truth = True
-    for condition in conditions:
-        result = result & condition
-    return result

@@ -11,7 +11,8 @@ from torch import Size
 
 from dppl_runtime.batching.batch import Batch
 from dppl_runtime.context import apart
-from dppl_runtime.distributions.base import Distribution, Shape, as_arrays, every
+from dppl_runtime.distributions.base import Distribution, Shape, as_arrays
+from dppl_runtime.distributions.conditions import every
 from dppl_runtime.distributions.continuous import Flat, Gaussian, TruncatedGaussian
 from dppl_runtime.distributions.discrete import Categorical
 from dppl_runtime.distributions.supports import Interval, Support, Vectors

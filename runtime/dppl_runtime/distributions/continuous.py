@@ -8,7 +8,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from dppl_runtime.distributions.base import Distribution, Shape, positive
+from dppl_runtime.distributions.base import Distribution, Shape
+from dppl_runtime.distributions.conditions import positive
 from dppl_runtime.distributions.supports import Interval
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values.arithmetic import ieee_power, log_beta, x_log_y

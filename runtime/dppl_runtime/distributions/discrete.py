@@ -10,13 +10,8 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from dppl_runtime.distributions.base import (
-    Distribution,
-    OverSequences,
-    every,
-    positive,
-    probability,
-)
+from dppl_runtime.distributions.base import Distribution, OverSequences
+from dppl_runtime.distributions.conditions import every, positive, probability
 from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import x_log_y
 from dppl_runtime.values.axes import as_number, tensor_on

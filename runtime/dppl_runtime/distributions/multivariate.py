@@ -11,15 +11,9 @@ import torch
 from pyro.distributions import constraints
 from torch import Size, Tensor
 
-from dppl_runtime.distributions.base import (
-    Distribution,
-    OverSequences,
-    Shape,
-    as_arrays,
-    as_tensor,
-    every,
-    positive,
-)
+from dppl_runtime.distributions.base import Distribution, OverSequences, Shape, as_arrays
+from dppl_runtime.distributions.conditions import every, positive
+from dppl_runtime.distributions.encoding import as_tensor
 from dppl_runtime.distributions.supports import CorrelationFactors, Simplex, Support, Vectors
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import matrices, ops
