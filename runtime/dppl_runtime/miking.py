@@ -5,7 +5,7 @@ import os
 import re
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,11 +57,11 @@ def _rounded_sqrt(x: Tensor) -> Tensor:
 _SQRT = ops.Op("sqrt", special.sqrt, _rounded_sqrt)
 
 
-def sqrt(x: SomeNumber) -> Value:
+def sqrt(x: SomeNumber) -> SomeNumber:
     return ops.apply(_SQRT, (x,))
 
 
-def smooth_div(a: SomeNumber, b: SomeNumber) -> Value:
+def smooth_div(a: SomeNumber, b: SomeNumber) -> SomeNumber:
     """`a / b`, times a smooth step that rises from 0 at `b = 0.5` to 1 at `b = 1`."""
     is_between = (b > 0.5) & (b < 1)
     middle = ops.select(is_between, b, 0.75)
@@ -80,7 +80,7 @@ def _shift(count: SomeNumber) -> int:
     return count
 
 
-def shift_left(n: SomeNumber, count: SomeNumber) -> Value:
+def shift_left(n: SomeNumber, count: SomeNumber) -> SomeNumber:
     return n * 2 ** _shift(count)
 
 
@@ -92,7 +92,7 @@ def char_to_int(character: Value) -> int:
     return ord(decided(character))
 
 
-def int_to_char(code: Value) -> str:
+def int_to_char(code: SomeNumber) -> str:
     if not 0 <= (code := code.__index__()) <= sys.maxunicode or 0xD800 <= code <= 0xDFFF:
         raise DpplError(f"{code} is not the code of a character")
     return chr(code)
@@ -128,7 +128,7 @@ class _Reference:
         return "<reference>"
 
 
-def _shadows() -> dict[Any, Value]:
+def _shadows() -> dict[Hashable, Value]:
     """A rerun writes here, so that a reference from outside the model is not written twice."""
     shadows = context.audit.shadows if context.audit else None
     return {} if shadows is None else shadows
@@ -159,7 +159,7 @@ def modref(reference: Value, value: Value) -> None:
         reference.value = value
 
 
-def random_int(low: SomeNumber, high: SomeNumber) -> Value:
+def random_int(low: SomeNumber, high: SomeNumber) -> SomeNumber:
     if not ops.holds(low < high):
         raise DpplError("`randIntU a b` needs `a` below `b`")
     return draw(UniformDiscrete(low, high - 1))
@@ -179,14 +179,14 @@ def draw(distribution: Value) -> Value:
     return distribution._from_draw(draw_one(distribution, rng))
 
 
-def log_density(distribution: Value, value: Value) -> Value:
+def log_density(distribution: Value, value: Value) -> SomeNumber:
     distribution = decided(distribution)
     valid = distribution._is_valid()
     density = math.nan if valid is False else distribution._log_density(value)
     return ops.select(valid, density, math.nan)
 
 
-def set_seed(seed: Value) -> None:
+def set_seed(seed: SomeNumber) -> None:
     if context.run:
         raise DpplError("`randSetSeed` inside a model would make all its runs the same")
     pyro.set_rng_seed(seed % 2**32)
@@ -246,5 +246,5 @@ def wall_time_ms(_: Any = ()) -> float:
     return effects.once(lambda: time.time() * 1000)
 
 
-def exit(status: Any) -> Value:
+def exit(status: SomeNumber) -> Value:
     raise SystemExit(status.__index__())

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dppl_runtime.values.kinds import Truth, Value
+from dppl_runtime.values.kinds import LaneData
 
 FLOAT = np.dtype(float)
 _ARITHMETIC = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
@@ -23,7 +23,7 @@ _BY_NAME: dict[str, Callable[..., Any]] = {
 }
 
 
-def computed(name: str, values: Sequence[Value]) -> np.ndarray | None:
+def computed(name: str, values: Sequence[LaneData]) -> np.ndarray | None:
     """The operation on arrays and Python numbers; None if it is left to torch."""
     if name in _ARITHMETIC:  # that of integers has to be checked for overflow
         a, b = values
@@ -35,7 +35,7 @@ def computed(name: str, values: Sequence[Value]) -> np.ndarray | None:
     return function(*values) if function else None
 
 
-def _selected(condition: Truth, then: Value, otherwise: Value) -> np.ndarray | None:
+def _selected(condition: LaneData, then: LaneData, otherwise: LaneData) -> LaneData:
     if type(condition) is not np.ndarray:
         return None
     is_float_array = type(otherwise) is np.ndarray and otherwise.dtype is FLOAT
@@ -44,5 +44,5 @@ def _selected(condition: Truth, then: Value, otherwise: Value) -> np.ndarray | N
     return np.where(condition, then, otherwise)
 
 
-def _is_float(value: Value) -> bool:
+def _is_float(value: object) -> bool:
     return type(value) is float or type(value) is np.ndarray and value.dtype is FLOAT

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from dppl_runtime.batching.doubts import Doubt, spread
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
-from dppl_runtime.values.kinds import Routine, SomeNumber, Value
+from dppl_runtime.values.kinds import LaneData, Number, Routine, SomeNumber, Value
 from dppl_runtime.values.ops import PLAIN, Lifted, Op, apply
 from dppl_runtime.values.tensors import carries_derivative, plain, settled
 
@@ -22,10 +21,12 @@ _SAFE_INTEGER = 2.0**62
 _MAY_FAIL, _MAY_OVERFLOW = ("pick", "quotient"), ("add", "sub", "mul")  # names of operations
 
 
-def _operator(ufunc: np.ufunc, general: Routine, is_reflected: bool = False) -> Value:
+def _operator(
+    ufunc: np.ufunc, general: Routine, is_reflected: bool = False
+) -> Callable[[Batch, SomeNumber], SomeNumber]:
     """An operator that skips the dispatch of `apply` if both sides are floats without torch."""
 
-    def method(self: Batch, other: Value) -> Value:
+    def method(self: Batch, other: SomeNumber) -> Number:
         frame = self._home.lanes.frame
         a = self._view if frame is self._seen else self.held(frame, False)
         if type(a) is np.ndarray and a.dtype is FLOAT:
@@ -49,7 +50,7 @@ class Batch(Lifted):
 
     def __init__(self, data: Tensor | np.ndarray, frame: Frame) -> None:
         self._data: Tensor | np.ndarray | Doubt = data
-        self._view: Any = data
+        self._view: LaneData = data
         self._home = frame
         self._seen: Frame | None = frame
 
@@ -64,7 +65,7 @@ class Batch(Lifted):
     def is_doubted(self) -> bool:
         return type(self._data) is Doubt
 
-    def held(self, frame: Frame, is_used: bool = True) -> Value:
+    def held(self, frame: Frame, is_used: bool = True) -> LaneData:
         """The values for the lanes of a frame: an array, a tensor, or for one lane a number."""
         if frame is self._seen:
             return self._view
@@ -91,14 +92,14 @@ class Batch(Lifted):
         self._view, self._seen = values, frame
         return values
 
-    def within(self, frame: Frame) -> Value:
+    def within(self, frame: Frame) -> LaneData:
         """The values for the lanes of a frame: a tensor, or a number if there is one lane."""
         return _as_tensor(self.held(frame))
 
-    def current(self) -> Value:
+    def current(self) -> LaneData:
         return self.within(self._home.lanes.frame)
 
-    def apply(self, op: Op, arguments: tuple[Value, ...]) -> Value:
+    def apply(self, op: Op, arguments: tuple[SomeNumber, ...]) -> Number:
         if op.name in _MAY_FAIL and context.trace:  # a traced branch guards against failure
             return context.trace.symbol(self).apply(op, arguments)
         frame = None
@@ -141,7 +142,7 @@ class Batch(Lifted):
         is_known = type(values) is np.ndarray and not context.trace
         return is_known and bool(np.count_nonzero(values) == len(values))
 
-    def _uniform(self) -> Value:
+    def _uniform(self) -> LaneData:
         """The one value of this batch, after the lanes that have another were set aside."""
         array = array_of(self)
         if not array.ndim:
@@ -163,7 +164,7 @@ class Batch(Lifted):
         return "a number" if context.trace else repr(self._uniform())
 
 
-def _followed(op: Op, arguments: tuple[Value, ...], on_use: Callable[[], None]) -> Value:
+def _followed(op: Op, arguments: tuple[SomeNumber, ...], on_use: Callable[[], None]) -> Number:
     values, masks = list(arguments), list[np.ndarray | None]([None] * len(arguments))
     for at, argument in enumerate(arguments):
         if type(argument) is Batch and isinstance(doubt := argument._data, Doubt):
@@ -183,11 +184,11 @@ def _to_hold(array: np.ndarray, frame: Frame) -> Tensor | np.ndarray:
     return array if frame.lanes.shape is None else torch.from_numpy(array)
 
 
-def _as_tensor(values: Value) -> Value:
+def _as_tensor(values: LaneData) -> LaneData:
     return torch.from_numpy(values) if type(values) is np.ndarray else values
 
 
-def _may_overflow(op: Op, values: list[Value]) -> bool:
+def _may_overflow(op: Op, values: list[LaneData]) -> bool:
     """Whether integer arithmetic leaves 64 bits, which only Python's own integers get right."""
     if any(
         type(v) is float or isinstance(v, Tensor) and v.dtype is not torch.int64 for v in values
@@ -211,7 +212,7 @@ def caught_up(value: Value, frame: Frame) -> Value:
     return Batch(value.held(frame), frame) if type(value._data) is np.ndarray else value
 
 
-def wrap(data: SomeNumber, frame: Frame) -> Value:
+def wrap(data: LaneData, frame: Frame) -> SomeNumber:
     """A number for the frame's lanes, from a tensor or an array with an entry for each."""
     if isinstance(data, np.ndarray):
         if data.ndim == 1:
@@ -222,17 +223,17 @@ def wrap(data: SomeNumber, frame: Frame) -> Value:
     return settled(data[0]) if frame.width == 1 else Batch(data, frame)
 
 
-def unwrap(number: Value) -> Value:
+def unwrap(number: SomeNumber) -> LaneData:
     return number.current() if type(number) is Batch else number
 
 
-def array_of(number: Value) -> np.ndarray:
+def array_of(number: Number | np.ndarray) -> np.ndarray:
     """The numbers alone, of the current lanes. With no dimension, it is one for all."""
     if type(number) is Batch:
         number = number.held(number._home.lanes.frame)
     return number if type(number) is np.ndarray else plain(number)
 
 
-def rewrap(data: SomeNumber) -> Value:
+def rewrap(data: LaneData) -> SomeNumber:
     """The inverse of `unwrap`, for a result in the current lanes, if there are any."""
     return wrap(data, context.lanes.frame) if context.lanes else data

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dppl_runtime.values.kinds import Value
+from dppl_runtime.values.kinds import LaneData, Value
 from dppl_runtime.values.ops import Op
 
 
@@ -24,7 +24,7 @@ class Doubt(NamedTuple):
     on_use: Callable[[], None]
 
 
-def spread(op: Op, first: Value, masks: Sequence[np.ndarray | None]) -> np.ndarray:
+def spread(op: Op, first: LaneData, masks: Sequence[np.ndarray | None]) -> np.ndarray:
     """A result's lanes in doubt, from those of the arguments and the first one's values."""
     if op.name == "select":
         condition, then, otherwise = masks

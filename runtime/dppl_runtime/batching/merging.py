@@ -15,7 +15,7 @@ from dppl_runtime.batching.batch import Batch, wrap
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.context import context
 from dppl_runtime.errors import Unbatchable
-from dppl_runtime.values.kinds import SomeNumber, Value
+from dppl_runtime.values.kinds import LaneData, Number, SomeNumber, Value
 from dppl_runtime.values.nests import Form, Undecided, assemble, parts
 from dppl_runtime.values.ops import PLAIN, is_number
 from dppl_runtime.values.tensors import as_tensors, carries_derivative, plain
@@ -156,11 +156,11 @@ class Merger:
         return array if self.order is None else array[self.order]
 
 
-def _held(batch: Batch, frame: Frame | None) -> Value:
+def _held(batch: Batch, frame: Frame | None) -> LaneData:
     return batch.held(frame if frame and _is_own(batch, frame) else batch._home.lanes.frame)
 
 
-def kind_of(number: Value, frame: Frame) -> str:
+def kind_of(number: Number, frame: Frame) -> str:
     """NumPy's letter for floats, integers or truth values."""
     return plain(_held(number, frame) if type(number) is Batch else number).dtype.kind
 
@@ -184,7 +184,7 @@ def numbers_by_lane(value: Value, frame: Frame) -> list[Value]:
 class _Spreader:
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
-        self._copies: dict[int, list[Any] | None] = {}
+        self._copies: dict[int, list[Value] | None] = {}
 
     def spread(self, value: Value) -> list[Value] | None:
         """None where all lanes see the same plain value."""

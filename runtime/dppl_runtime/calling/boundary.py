@@ -86,7 +86,7 @@ def _explanation(error: Exception) -> str:
 
 
 def call_from_python(
-    wrapper: Any, is_random: bool, arguments: tuple[Value, ...], keywords: dict[str, Any]
+    wrapper: Any, is_random: bool, arguments: tuple[Value, ...], keywords: dict[str, Value]
 ) -> Value:
     body = wrapper.__wrapped__
     names = body.__code__.co_varnames[: body.__code__.co_argcount]

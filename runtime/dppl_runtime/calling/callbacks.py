@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, get_args, get_origin
+from typing import get_args, get_origin
 
 import torch
 from torch import Tensor, nn
@@ -83,7 +83,7 @@ def _recorded(
     return unflatten(form, trace.symbols(trace.graph.parts(node, len(results))))
 
 
-def _is_float(value: Value) -> bool:
+def _is_float(value: object) -> bool:
     value = unwrap(value)
     return (
         value.is_floating_point() if isinstance(value, Tensor) else type(value) in (float, Symbol)
@@ -174,7 +174,7 @@ def _call_module(module: nn.Module, arguments: list[Value], result: Hint) -> Val
     return output.unbind(-1) if is_tuple else list(output.unbind(-1))
 
 
-def _second_try(module: nn.Module, error: Exception, conventions: list[list[Any]]) -> Value:
+def _second_try(module: nn.Module, error: Exception, conventions: list[list[Value]]) -> Value:
     """A `forward` may instead want the values as they are, or a last axis on each scalar too."""
     for arguments in conventions:
         try:

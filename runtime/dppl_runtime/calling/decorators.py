@@ -40,7 +40,7 @@ def _decorated(body: Any, is_random: bool) -> Value:
     arity = body.__code__.co_argcount
 
     @wraps(body)
-    def wrapper(*arguments: Value, **keywords: Any) -> Value:
+    def wrapper(*arguments: Value, **keywords: Value) -> Value:
         if keywords or not context.inside:
             return call_from_python(wrapper, is_random, arguments, keywords)
         if len(arguments) != arity:

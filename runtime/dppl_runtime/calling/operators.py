@@ -30,7 +30,7 @@ def _adapted(operator: Routine, name: str) -> Routine:
     tracking = tracked(operator)
 
     @wraps(operator)
-    def adapted(*arguments: Value, **keywords: Any) -> Value:
+    def adapted(*arguments: Value, **keywords: Value) -> Value:
         if not context.in_pyro or keywords:
             return operator(*arguments, **keywords)
         if torch.jit.is_tracing():

@@ -1,7 +1,6 @@
 """`pyro.render_model` follows a draw by a subclass of tensors, which leaving torch would lose."""
 
 from functools import wraps
-from typing import Any
 
 import torch
 from pyro.infer.inspect import TrackProvenance
@@ -20,7 +19,7 @@ def tracked(operator: Routine) -> Routine:
     """The operator, whose result depends on all that its arguments and their closures hold."""
 
     @wraps(operator, assigned=("__name__", "__qualname__", "__doc__"))
-    def wrapper(*arguments: Value, **keywords: Any) -> Value:
+    def wrapper(*arguments: Value, **keywords: Value) -> Value:
         if not (context.in_pyro and any(type(h) is TrackProvenance for h in _PYRO_STACK)):
             return operator(*arguments, **keywords)
         sources = get_provenance([tensor for tensor, _ in tensors_in(arguments)])

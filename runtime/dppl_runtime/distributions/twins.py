@@ -15,7 +15,7 @@ from torch import Tensor
 
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
-from dppl_runtime.values.kinds import SomeNumber, Value
+from dppl_runtime.values.kinds import Number, SomeNumber, Value
 from dppl_runtime.values.tensors import as_float
 
 
@@ -55,7 +55,7 @@ class Twin:
         return ops.select(below, 0.0, ops.select(above, 1.0, within))
 
 
-def _inside(low: Value, high: Value) -> Tensor:
+def _inside(low: Number | None, high: Number | None) -> Tensor:
     """A point between the ends of a support."""
     return as_float(0.0 if low is None else low + 1.0 if high is None else 0.5 * (low + high))
 

@@ -16,7 +16,7 @@ from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
 from dppl_runtime.values.axes import as_number
-from dppl_runtime.values.kinds import Draw, DrawSize, Value
+from dppl_runtime.values.kinds import Draw, DrawSize, Number, SomeNumber, Value
 from dppl_runtime.values.nests import Composite, Form
 from dppl_runtime.values.tensors import as_float, jets, plain
 
@@ -59,7 +59,7 @@ def _moves(time: torch.Tensor) -> bool:
     return any(part is not None and plain(part).any() for part in jets(time)[1:])
 
 
-def _path_tensor(seed: Value, time: Value) -> Value:
+def _path_tensor(seed: SomeNumber, time: SomeNumber) -> torch.Tensor:
     if isinstance(time, torch.Tensor) and time.requires_grad:
         raise DpplError("a Wiener path has no derivative, but its time requires a gradient")
     if isinstance(time, torch.Tensor) and _moves(time):
@@ -86,10 +86,10 @@ class Path(Composite):
 
     __slots__ = ("seed",)
 
-    def __init__(self, seed: Value) -> None:
+    def __init__(self, seed: Number) -> None:
         self.seed = seed
 
-    def __call__(self, time: Value) -> Value:
+    def __call__(self, time: Number) -> SomeNumber:
         return ops.apply(_PATH, (self.seed, time))
 
     def _parts(self) -> tuple[Form, Sequence[Value]]:
@@ -112,13 +112,13 @@ class Wiener(Distribution):
         seeds = rng.integers(_SEEDS, size=size)
         return float(seeds) if size is None else seeds.astype(float)
 
-    def _draw_density(self, draw: Draw) -> Value:
+    def _draw_density(self, draw: Draw) -> Number:
         return 0.0
 
     def _from_draw(self, draw: Draw) -> Value:
         return Path(draw)
 
-    def _log_density(self, x: Value) -> Value:
+    def _log_density(self, x: Value) -> Number:
         raise DpplError("a Wiener path has no density, so it cannot be observed")
 
     def _mean(self) -> Value:

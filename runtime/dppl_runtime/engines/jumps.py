@@ -32,7 +32,7 @@ class _Undecided(Exception):
 def ode_jumps(
     method: OdeMethod,
     f: Slope,
-    start: tuple[Value, Value],
+    start: tuple[Number, Value],
     jumps: Sequence[Jump],
     times: Sequence[Number],
 ) -> list[Value]:
@@ -43,7 +43,7 @@ def ode_jumps(
 def _with_jumps(
     method: OdeMethod,
     f: Slope,
-    start: tuple[Value, Value],
+    start: tuple[Number, Value],
     jumps: Sequence[Jump],
     times: Sequence[Number],
 ) -> list[Value]:
@@ -115,7 +115,7 @@ def _in_order(jumps: list[Jump]) -> list[Jump]:
 
 
 def _by_rank(jumps: list[Jump]) -> Iterator[Jump]:
-    ranks: list[Value] = [0.0] * len(jumps)
+    ranks: list[Number] = [0.0] * len(jumps)
     for second, (time, _) in enumerate(jumps):
         for first in range(second):
             overtakes = ops.select(_is_before(time, jumps[first][0]), 1.0, 0.0)
@@ -125,7 +125,7 @@ def _by_rank(jumps: list[Jump]) -> Iterator[Jump]:
         for is_due, jump in zip(turns, jumps):
             time = ops.select(is_due, jump[0], time)
 
-        def whichever(y: Value, turns: list[Value] = turns) -> Value:
+        def whichever(y: Value, turns: list[Truth] = turns) -> Value:
             for is_due, (_, h) in zip(turns, jumps):
                 y = _applied(is_due, h, y)
             return y

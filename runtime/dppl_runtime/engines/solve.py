@@ -35,7 +35,7 @@ def solveode(method: OdeMethod, f: Slope, y0: Value, t1: Number) -> Value:
 
 
 def solveode_from(
-    method: OdeMethod, f: Slope, start: tuple[Value, Value], t1: Number
+    method: OdeMethod, f: Slope, start: tuple[Number, Value], t1: Number
 ) -> tuple[Value, Value]:
     """From `(t0, y0)` to `(t1, y1)`. Error control may stop at an earlier time."""
     reached, states = as_scope(solved, method, f, start[1], [start[0], t1], True)
@@ -50,7 +50,7 @@ def ode_trace(method: OdeMethod, f: Slope, y0: Value, times: Sequence[Number]) -
 def solve_until(
     method: OdeMethod,
     f: Slope,
-    start: tuple[Value, Value],
+    start: tuple[Number, Value],
     t1: Number,
     g: Callable[[Value, Value], Value],
 ) -> tuple[Value, Value]:
@@ -63,7 +63,7 @@ def solve_until(
     return reached, states[0]
 
 
-def span_of(times: Sequence[Number]) -> Value:
+def span_of(times: Sequence[Number]) -> Number:
     """The first stretch of a trace may lead back in time."""
     first, second, last = (ops.detach(times[place]) for place in (0, 1, -1))
     return greater(magnitude(last - first), magnitude(second - first))
@@ -76,7 +76,7 @@ def solved(
     times: list[Number],
     may_stop: bool,
     event: Callable[[Value, Value], Value] | None = None,
-    whole: Value = None,
+    whole: Number | None = None,
 ) -> tuple[Value, list[Value]]:
     """The time reached, and the state at each time but the first."""
     if context.trace and not context.trace.is_density:
@@ -102,7 +102,7 @@ def solved(
         return reached, [unflatten(outline, state) for state in states]
 
 
-def _checked_times(method: OdeMethod, times: list[Number]) -> list[Value]:
+def _checked_times(method: OdeMethod, times: list[Number]) -> list[Number]:
     finite: Truth = True
     rising: Truth = True
     length: Number = 0.0

@@ -100,7 +100,9 @@ class ModelTrace(Trace):
         self._last_draws.add(self._draws)
         return result
 
-    def _tail(self, condition: Symbol, target: TailCall, may_loop: bool) -> Value:
+    def _tail(
+        self, condition: Symbol, target: TailCall, may_loop: bool
+    ) -> tuple[list[Outcome], bool]:
         draws, found = self._draws, super()._tail(condition, target, may_loop)
         if self._draws != draws and condition.node != self.graph.one:
             raise Untraceable(_VARIES, self._draw_line)

@@ -19,7 +19,7 @@ from dppl_runtime.graphs.graph import Function
 from dppl_runtime.graphs.rules import NoDerivative
 from dppl_runtime.graphs.symbols import Record, Symbol, Untraceable
 from dppl_runtime.values import ops
-from dppl_runtime.values.kinds import Number, Routine, Value
+from dppl_runtime.values.kinds import Number, Routine, Truth, Value
 from dppl_runtime.values.nests import assemble, flatten, leaves_like, parts, unflatten
 
 __all__ = ["Symbol", "Trace", "Untraceable"]
@@ -201,13 +201,13 @@ class Trace(Record):
 
     def loop(
         self,
-        body: Callable[[list[Any]], tuple[Any, list[Any]]],
+        body: Callable[[list[Number]], tuple[Truth, list[Number]]],
         carried: Sequence[Number],
         is_flat: bool = False,
-    ) -> list[Value]:
+    ) -> list[Number]:
         """Repeat `goes_on, carried = body(carried)`. A flat loop has no derivative."""
         with self.inner() as inner:
-            inputs = [inner.input(place) for place in range(len(carried))]
+            inputs: list[Number] = [inner.input(place) for place in range(len(carried))]
             goes_on, following = body(inputs)
             function = inner.closed(inputs, [goes_on, *following])
         operands = self.nodes([*carried, *inner.captured])
@@ -226,7 +226,7 @@ class Trace(Record):
                 target.function, [arguments.get(p, x) for p, x in enumerate(target.arguments)]
             )
 
-        def one_round(carried: list[Number]) -> tuple[Value, list[Value]]:
+        def one_round(carried: list[Number]) -> tuple[Truth, list[Number]]:
             inner, (rounds, *numbers) = context.trace, carried
             assert isinstance(inner, Trace)
             outcomes = inner._outcomes(current := with_numbers(numbers))

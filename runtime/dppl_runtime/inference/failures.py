@@ -2,12 +2,12 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from dppl_runtime.batching.batch import unwrap
 from dppl_runtime.distributions.base import Distribution
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import flatten, map_numbers
 from dppl_runtime.values.tensors import plain
 from dppl_runtime.values.text import show
@@ -37,7 +37,7 @@ Failures = Counter[Cause]
 def invalid(cause: Cause, distribution: Distribution, lane: int) -> Cause:
     """The cause, with the parameters that one lane gave to the distribution."""
 
-    def of_lane(parameter: Any) -> float:
+    def of_lane(parameter: Value) -> float:
         values = np.ravel(plain(unwrap(parameter)))
         value = values[lane % len(values)].item()
         is_exact = type(value) is not float or abs(value - 1) < _NEAR

@@ -5,7 +5,6 @@ The language itself could write these only in quadratic time, since `snoc` copie
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cmp_to_key
-from typing import Any
 
 from torch import Tensor
 
@@ -42,7 +41,7 @@ def _are_alike_and_batched(items: list[Value]) -> bool:
 
 
 def group_by(key: Callable[[Value], Value], sequence: Sequence[Value]) -> list[list[Value]]:
-    groups: dict[Hashable, list[Any]] = {}
+    groups: dict[Hashable, list[Value]] = {}
     for item in sequence:
         groups.setdefault(_comparable(key(item)), []).append(item)
     return list(groups.values())

@@ -5,12 +5,13 @@ first. The rest are batch dimensions, which broadcast from the right as Pyro's d
 """
 
 from itertools import zip_longest
+from typing import Any
 
 import torch
 from torch import Size, Tensor
 
 from dppl_runtime.errors import DpplError
-from dppl_runtime.values.kinds import Value
+from dppl_runtime.values.kinds import SomeNumber
 from dppl_runtime.values.tensors import settled
 
 
@@ -24,12 +25,12 @@ def broadcast(*shapes: Size) -> Size:
     return Size([found.pop() if found else 1 for found in reversed(sizes)])
 
 
-def as_number(tensor: Tensor) -> Value:
+def as_number(tensor: Tensor) -> SomeNumber:
     """`settled`, unless something follows the tensor: `torch.jit`, or `render_model`'s subclass."""
     return settled(tensor) if type(tensor) is Tensor and not torch.jit.is_tracing() else tensor
 
 
-def tensor_on(device: torch.device | None, number: Value) -> Tensor:
+def tensor_on(device: torch.device | None, number: float | Tensor) -> Tensor:
     """A tensor stays where it is."""
     if isinstance(number, Tensor):
         return number
@@ -72,7 +73,7 @@ def gathered(tensor: Tensor, axes: int, index: Tensor) -> Tensor:
     """The entries of the axis after the first `axes`, at an index that may have a batch."""
     tensor = tensor.to(index.device)  # a table that was a list has had no device so far
     if tensor.dim() == axes + 1:
-        whole: list[Value] = [slice(None)] * axes
+        whole: list[Any] = [slice(None)] * axes
         return tensor[(*whole, index)]
     tensor = aligned(tensor, axes + 1, index.dim())
     return tensor.take_along_dim(aligned(index, 0, tensor.dim()), axes).squeeze(axes)

@@ -19,7 +19,7 @@ from torch import Tensor
 from dppl_runtime.values import closures
 from dppl_runtime.values.absent import Absent
 from dppl_runtime.values.axes import aligned, as_number, gathered, tensor_on, unplaced
-from dppl_runtime.values.kinds import Value
+from dppl_runtime.values.kinds import SomeNumber, Value
 from dppl_runtime.values.nests import SEQUENCES, Record, Suffix, Undecided, assemble, decided, parts
 from dppl_runtime.values.ops import PLAIN, holds
 from dppl_runtime.values.tensors import carries_derivative, plain
@@ -65,7 +65,7 @@ class Mixed(Undecided):
     def __iter__(self) -> Iterator[Value]:
         return iter(self.decided())
 
-    def __getitem__(self, index: Any) -> Value:
+    def __getitem__(self, index: SomeNumber) -> Value:
         return self.decided()[index]
 
     def __call__(self, *arguments: Value) -> Value:
@@ -88,7 +88,7 @@ class Rows(Sequence):
     def items(self) -> list[Value]:
         return _elements(self.column, len(self), self.is_result)
 
-    def at(self, index: Tensor) -> Value:
+    def at(self, index: SomeNumber) -> Value:
         return changed(lambda tensor, axes: gathered(tensor, axes, index), self.column)
 
     def padded(self) -> list[Value]:
@@ -106,7 +106,7 @@ class Rows(Sequence):
 
         return _elements(changed(pad, self.column), self.size, self.is_result)
 
-    def has_ragged(self, index: Any) -> bool:
+    def has_ragged(self, index: SomeNumber) -> bool:
         """Whether the lengths differ, and yet each reaches the index."""
         return self.lengths is not None and holds((index >= 0) & (index < self.lengths))
 
@@ -116,7 +116,7 @@ class Rows(Sequence):
     def __iter__(self) -> Iterator[Value]:
         return iter(self.items)
 
-    def __getitem__(self, index: Any) -> Value:
+    def __getitem__(self, index: SomeNumber) -> Value:
         if not isinstance(index, slice) or index.step:
             return self.items[index]
         start, stop, _ = index.indices(len(self))
@@ -237,7 +237,7 @@ def _elements(column: Any, size: int, keeps_floats: bool) -> list[Value]:
         if not carries_derivative(column):
             return column.tolist()
 
-    def element(index: int) -> Value:
+    def element(index: SomeNumber) -> Value:
         def entry(tensor: Tensor, axes: int) -> Value:
             tensor = tensor.select(axes, index)
             return tensor if keeps_floats and tensor.is_floating_point() else as_number(tensor)
@@ -288,7 +288,7 @@ def _column(items: list[Value]) -> Value:
     return assemble(first[0], [_column(list(part)) for part in zip(*insides)])
 
 
-def _picked(column: Any, index: np.ndarray) -> Value:
+def _picked(column: Any, index: SomeNumber) -> Value:
     def pick(tensor: Tensor, axes: int) -> Tensor:
         whole: list[Value] = [slice(None)] * axes
         return tensor[(*whole, torch.as_tensor(index, device=tensor.device))]

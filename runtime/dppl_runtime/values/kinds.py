@@ -28,6 +28,8 @@ Nest: TypeAlias = "Number | Sequence[Nest] | Composite | Undecided"
 
 LogWeight: TypeAlias = Number  # as a program computes it; -inf is weight 0
 LaneWeights: TypeAlias = float | np.ndarray  # the log weights of a batch: one for all, or one each
+# What a `Batch` holds: a number for all lanes, or an array or a tensor with one each; not checked.
+LaneData: TypeAlias = Any
 
 # NumPy draws for all lanes at once.
 DrawParameter: TypeAlias = float | np.ndarray  # one for all lanes, or one each

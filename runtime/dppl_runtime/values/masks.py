@@ -59,7 +59,7 @@ def merged(cases: list[tuple[Tensor, Value]]) -> Value:
         for _, value in others
     ):
         return first
-    by_form: dict[Hashable, list[tuple[Tensor, Any]]] = {}
+    by_form: dict[Hashable, list[tuple[Tensor, Value]]] = {}
     for case in cases:
         by_form.setdefault(form_of(case[1]), []).append(case)
     if len(by_form) > 1:

@@ -122,7 +122,7 @@ class Option(Variant, Generic[Held]):
         else:
             cls._constructors.append(cls)
 
-    def __class_getitem__(cls, inside: Any) -> GenericAlias:
+    def __class_getitem__(cls, inside: object) -> GenericAlias:
         return GenericAlias(cls, (inside,))
 
 

@@ -66,11 +66,19 @@ def _infix(
     return Op(name, scalar or function, tensor)
 
 
-def _forward(op: Op) -> Callable[[Lifted, SomeNumber], Lifted]:
+def _forward(op: Op) -> Callable[[Lifted, SomeNumber], Number]:
     return lambda self, other: apply(op, (self, other))
 
 
-def _reflected(op: Op) -> Callable[[Lifted, SomeNumber], Lifted]:
+def _reflected(op: Op) -> Callable[[Lifted, SomeNumber], Number]:
+    return lambda self, other: apply(op, (other, self))
+
+
+def _test(op: Op) -> Callable[[Lifted, SomeNumber], Truth]:
+    return lambda self, other: apply(op, (self, other))
+
+
+def _reflected_test(op: Op) -> Callable[[Lifted, SomeNumber], Truth]:
     return lambda self, other: apply(op, (other, self))
 
 
@@ -104,16 +112,17 @@ class Lifted:
     __sub__, __rsub__ = _forward(_SUB), _reflected(_SUB)
     __mul__, __rmul__ = _forward(_MUL), _reflected(_MUL)
     __truediv__, __rtruediv__ = _forward(_DIV), _reflected(_DIV)
-    __and__, __rand__ = _forward(_AND), _reflected(_AND)
-    __or__, __ror__ = _forward(_OR), _reflected(_OR)
-    __lt__, __le__ = _forward(_infix(operator.lt, "lt")), _forward(_infix(operator.le, "le"))
-    __gt__, __ge__ = _reflected(_infix(operator.lt, "lt")), _reflected(_infix(operator.le, "le"))
-    __eq__: Callable[[Lifted, object], Any]  # a `Lifted`, where `object` promises a `bool`
+    __and__, __rand__ = _test(_AND), _reflected_test(_AND)
+    __or__, __ror__ = _test(_OR), _reflected_test(_OR)
+    __lt__, __le__ = _test(_infix(operator.lt, "lt")), _test(_infix(operator.le, "le"))
+    __gt__ = _reflected_test(_infix(operator.lt, "lt"))
+    __ge__ = _reflected_test(_infix(operator.le, "le"))
+    __eq__: Callable[[Lifted, object], Any]  # a `Truth`, where `object` promises a `bool`
     __ne__: Callable[[Lifted, object], Any]
-    __eq__, __ne__ = _forward(_infix(operator.eq, "eq")), _forward(_infix(operator.ne, "ne"))
+    __eq__, __ne__ = _test(_infix(operator.eq, "eq")), _test(_infix(operator.ne, "ne"))
     __hash__ = object.__hash__
 
-    def __neg__(self) -> Lifted:
+    def __neg__(self) -> Number:
         return apply(_NEG, (self,))
 
 

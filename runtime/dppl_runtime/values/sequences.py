@@ -103,13 +103,13 @@ def split_at(sequence: Sequence[Value], index: SomeNumber) -> tuple[Value, Value
     return sequence[:index], sequence[index:]
 
 
-def subsequence(sequence: Sequence[Value], start: SomeNumber, count: Value) -> Value:
+def subsequence(sequence: Sequence[Value], start: SomeNumber, count: SomeNumber) -> Value:
     _check_index(sequence, start, spare=1)
     start = operator.index(start)
     return sequence[start : start + max(0, operator.index(count))]
 
 
-def indices(count: Value) -> range:
+def indices(count: SomeNumber) -> range:
     """`range(count)`, for the length of a new sequence."""
     count = operator.index(count)
     if not 0 <= count <= limits.SEQUENCE_LENGTH:
@@ -118,7 +118,7 @@ def indices(count: Value) -> range:
     return range(count)
 
 
-def create(count: Value, function: _Function) -> list[Value]:
+def create(count: SomeNumber, function: _Function) -> list[Value]:
     return [function(index) for index in indices(count)]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from dppl_runtime.errors import DpplError
-from dppl_runtime.values.kinds import Value
+from dppl_runtime.values.kinds import SomeNumber, Value
 from dppl_runtime.values.nests import Record, Variant, decided, parts
 from dppl_runtime.values.tensors import plain
 
@@ -24,13 +24,13 @@ def join(*texts: Sequence[Value]) -> str:
     return "".join([text(part) for part in texts])
 
 
-def float_to_string(x: Value) -> str:
+def float_to_string(x: SomeNumber) -> str:
     """As Miking prints a float: twelve digits, and a point after a whole number."""
     digits = f"{float(plain(x) if isinstance(x, Tensor) else x):.12g}"
     return f"{digits}." if digits.lstrip("-").isdigit() else digits
 
 
-def int_to_string(n: Value) -> str:
+def int_to_string(n: SomeNumber) -> str:
     return str(operator.index(n))
 
 

@@ -4,10 +4,9 @@ import io
 import math
 import time
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -37,7 +36,7 @@ class Rerun:
     count: int = 0  # of solves so far
     solves: dict[str, OdeMethod] = field(default_factory=dict)
     operations: dict[Operation, None] = field(default_factory=dict)
-    shadows: dict[Any, Value] | None = field(default_factory=dict)
+    shadows: dict[Hashable, Value] | None = field(default_factory=dict)
 
     def method_for(self, method: OdeMethod) -> OdeMethod:
         if self.count >= _FEWEST_SOLVES and time.thread_time() > self.deadline:

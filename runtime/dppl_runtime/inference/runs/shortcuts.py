@@ -17,7 +17,7 @@ from pyro import primitives
 from pyro.poutine.runtime import _PYRO_STACK
 
 from dppl_runtime.context import context
-from dppl_runtime.values.kinds import Value
+from dppl_runtime.values.kinds import SomeNumber, Value
 
 
 @wraps(primitives.sample)
@@ -34,7 +34,7 @@ def _sample(name: str, fn: Any, *args: Value, obs: Value = None, **kwargs: Any) 
 
 
 @wraps(primitives.factor)
-def _factor(name: str, log_factor: Value, **kwargs: Any) -> None:
+def _factor(name: str, log_factor: SomeNumber, **kwargs: Any) -> None:
     run = context.run
     is_direct = _PYRO_STACK and _PYRO_STACK[-1] is run and hasattr(log_factor, "number")
     if run is None or run.needs_messages or not is_direct:

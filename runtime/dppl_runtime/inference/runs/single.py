@@ -15,14 +15,14 @@ from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.inference.failures import BAD_WEIGHT, IMPOSSIBLE
 from dppl_runtime.inference.record import Draws, Site
 from dppl_runtime.inference.runs.base import Model, Run, draw_one
-from dppl_runtime.values.kinds import Draw, LogWeight, Truth, Value
+from dppl_runtime.values.kinds import Draw, LogWeight, SomeNumber, Truth, Value
 from dppl_runtime.values.tensors import as_float
 
 
 class SingleRun(Run):
     """One particle at a time, on Python numbers."""
 
-    weight: Value = 0.0
+    weight: SomeNumber = 0.0
     _shared_sites: Sequence[Site] = ()
 
     def run(self, model: Model) -> Value:
@@ -91,6 +91,6 @@ class _Foreign(Distribution):
             torch.manual_seed(rng.integers(2**62))
             return self._inner.sample()
 
-    def _log_density(self, x: Value) -> Value:
+    def _log_density(self, x: Value) -> SomeNumber:
         x = x if isinstance(x, Tensor) else as_float(x)
         return self._inner.log_prob(x).sum() if self._inner.support.check(x).all() else -math.inf
