@@ -19,6 +19,7 @@ from dppl_runtime.inference.covariates import Scope, current_scope
 from dppl_runtime.inference.record import Draws
 from dppl_runtime.inference.replay import Alone, Replayed, Together, one_by_one
 from dppl_runtime.inference.runs import BatchRun, Model, Run, SingleRun
+from dppl_runtime.values.kinds import LogWeight, Value
 from dppl_runtime.values.nests import flatten
 from dppl_runtime.values.ops import is_number
 from dppl_runtime.values.tensors import plain
@@ -117,7 +118,7 @@ class _Noting(Run):
     def uses_untraced_randomness(self, what: str) -> None:
         raise LeftOut(f"the model uses {what}, which cannot be run again")
 
-    def _weighed(self, log_weight: Any) -> list[tuple[Point, Any]]:
+    def _weighed(self, log_weight: LogWeight) -> list[tuple[Point, Any]]:
         runs = self._current_runs()
         density = np.broadcast_to(plain(unwrap(log_weight)), runs.shape)
         points = self.ledger.next_points(self._name, runs)
@@ -125,7 +126,7 @@ class _Noting(Run):
             point.log_likelihood[runs[lanes]] = density[lanes]
         return points
 
-    def _observed(self, distribution: Distribution, value: Any) -> None:
+    def _observed(self, distribution: Distribution, value: Value) -> None:
         self.require_valid(distribution)
         points = self._weighed(distribution._log_density(value))
         runs = self._current_runs()
@@ -149,7 +150,7 @@ class _Noting(Run):
                 point.mean[runs[lanes]] = mean[lanes]  # type: ignore[index]
 
 
-def _table(value: Any, width: int) -> np.ndarray | None:
+def _table(value: Value, width: int) -> np.ndarray | None:
     """A row of the value's numbers for each lane; None if it holds anything else."""
     leaves = flatten(value)[0]
     if not leaves or not all(map(is_number, leaves)):
@@ -171,10 +172,10 @@ class _AllNoted(_Noting, Together):
     def _simulate(self, distribution: Distribution) -> Any:
         return BatchRun.choose(self, distribution)
 
-    def observe(self, distribution: Distribution, value: Any) -> None:
+    def observe(self, distribution: Distribution, value: Value) -> None:
         self._once(self._observed, distribution, value)
 
-    def factor(self, log_weight: Any) -> None:
+    def factor(self, log_weight: LogWeight) -> None:
         self._once(lambda weight: self._weighed(weight) and None, log_weight)
 
     def keep_order(self, what: str) -> None:
@@ -193,8 +194,8 @@ class _OneNoted(_Noting, Alone):
     def _simulate(self, distribution: Distribution) -> Any:
         return SingleRun.choose(self, self._name, distribution)
 
-    def observe(self, distribution: Distribution, value: Any) -> None:
+    def observe(self, distribution: Distribution, value: Value) -> None:
         self._observed(distribution, value)
 
-    def factor(self, log_weight: Any) -> None:
+    def factor(self, log_weight: LogWeight) -> None:
         self._weighed(log_weight)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from dppl_runtime.results.posterior import Facts, Posterior
 from dppl_runtime.results.samples import Samples
 from dppl_runtime.results.sites import Memory
 from dppl_runtime.values import nests, ops
+from dppl_runtime.values.kinds import LogWeight, Value
 
 
 def predict(source: Posterior | Model, kind: str = "posterior", samples: int = 1000) -> Posterior:
@@ -89,10 +89,10 @@ def _prior(model: Model, count: int) -> Posterior:
 class _Unobserved(Run):
     """Data count for nothing. A weight of 0 is a constraint, and stays."""
 
-    def observe(self, distribution: Distribution, value: Any) -> None:
+    def observe(self, distribution: Distribution, value: Value) -> None:
         self.require_valid(distribution)
 
-    def factor(self, log_weight: Any) -> None:
+    def factor(self, log_weight: LogWeight) -> None:
         super().factor(ops.select(log_weight == -math.inf, -math.inf, 0.0))
 
 

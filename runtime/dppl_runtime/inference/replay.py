@@ -12,6 +12,7 @@ from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.inference.record import Draws, Site
 from dppl_runtime.inference.runs import BatchRun, Model, SingleRun
 from dppl_runtime.results.samples import Samples
+from dppl_runtime.values.kinds import LogWeight, SomeNumber, Value
 
 _STRAYED = "the run makes other draws than the recorded ones"
 
@@ -44,7 +45,7 @@ def one_by_one(model: Model, runs: Iterable["Alone"]) -> Replayed:
     return Replayed(log_densities, np.array(list(results), int), Samples.of([*results.values()]))
 
 
-def _scored(density: Any) -> Any:
+def _scored(density: SomeNumber) -> Any:
     """A draw that has rounded to the edge of its support has no density to go by."""
     return np.where(density < math.inf, density, 0.0)
 
@@ -83,7 +84,7 @@ class Together(BatchRun):
         """The number of each lane's run."""
         return self._owners[self.lanes.part.trails()]
 
-    def take(self, name: str, distribution: Distribution) -> Any:
+    def take(self, name: str, distribution: Distribution) -> Value:
         lanes, site = self.lanes, self._numbers.get((name, type(distribution)), -1)
         self.reject(self._sites[lanes.part.trails()] != site, _STRAYED)
         trails = lanes.part.trails()
@@ -93,11 +94,11 @@ class Together(BatchRun):
         self._count(_scored(self._values(distribution._draw_density(draw))))
         return draw
 
-    def add(self, log_weight: Any) -> None:
+    def add(self, log_weight: LogWeight) -> None:
         super().add(log_weight)
         self._count(self._values(log_weight))
 
-    def _count(self, log_density: Any) -> None:
+    def _count(self, log_density: SomeNumber) -> None:
         self._log_densities[self.current_runs()] += log_density
 
 
@@ -106,7 +107,7 @@ class Alone(SingleRun):
         super().__init__(np.random.default_rng(number))
         self._remaining = zip(*draws)
 
-    def replay(self, model: Model) -> tuple[float, Any]:
+    def replay(self, model: Model) -> tuple[float, Value]:
         try:
             result = self.run(model)
         except Stop:
@@ -115,7 +116,7 @@ class Alone(SingleRun):
             return -math.inf, None
         return self.weight, result
 
-    def choose(self, name: str, distribution: Distribution) -> Any:
+    def choose(self, name: str, distribution: Distribution) -> Value:
         site, draw = next(self._remaining, (None, None))
         self.reject(site != (name, type(distribution)), _STRAYED)
         self.add(_scored(float(distribution._draw_density(draw))))

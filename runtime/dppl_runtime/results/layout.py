@@ -1,14 +1,14 @@
 """Names for the parts of a result."""
 
 from collections.abc import Sequence
-from typing import Any
 
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import Record, parts
 
 SHORTEST_TRACE = 5  # a shorter sequence is some numbers
 
 
-def components(value: Any, names: Sequence[str]) -> list[tuple[str, Any]]:
+def components(value: Value, names: Sequence[str]) -> list[tuple[str, Value]]:
     """The result's main parts: fields, tuple components, or elements that are named draws."""
     found = parts(value)
     kind = found[0][0] if found else None
@@ -22,12 +22,12 @@ def components(value: Any, names: Sequence[str]) -> list[tuple[str, Any]]:
     return [(names[0] if not found and names and names[0] else "value", value)]
 
 
-def named_leaves(value: Any, names: Sequence[str]) -> list[tuple[str, Any]]:
+def named_leaves(value: Value, names: Sequence[str]) -> list[tuple[str, Value]]:
     """Everything in the result that is not a tuple, a record or a sequence, with its path."""
     return [leaf for name, part in components(value, names) for leaf in leaves_of(name, part)]
 
 
-def leaves_of(name: str, value: Any) -> list[tuple[str, Any]]:
+def leaves_of(name: str, value: Value) -> list[tuple[str, Value]]:
     found = parts(value)
     if not found or found[0][0] not in (tuple, list, Record):
         return [(name, value)]

@@ -17,14 +17,15 @@ from torch import Tensor
 from dppl_runtime.batching.batch import unwrap
 from dppl_runtime.batching.merging import from_items, holds_lanes, per_lane
 from dppl_runtime.context import context
-from dppl_runtime.distributions.base import Distribution, new_seed
+from dppl_runtime.distributions.base import Distribution, Shape, new_seed
 from dppl_runtime.errors import DpplError
 from dppl_runtime.results import statistics
 from dppl_runtime.results.layout import named_leaves
 from dppl_runtime.results.mixing import Mixing, chain_diagnostics
 from dppl_runtime.results.samples import Samples
 from dppl_runtime.results.sites import Memory, Sites
-from dppl_runtime.values.nests import flatten, parts, unflatten
+from dppl_runtime.values.kinds import Draw, DrawSize, Number, SomeNumber, Truth, Value
+from dppl_runtime.values.nests import Form, flatten, parts, unflatten
 from dppl_runtime.values.tensors import as_float, plain
 
 
@@ -75,7 +76,7 @@ class Posterior(Distribution):
         )
 
     @property
-    def samples(self) -> list[Any]:
+    def samples(self) -> list[Value]:
         """The values, chain after chain. One that has weight 0 carries no information."""
         return self._samples.values
 
@@ -120,20 +121,20 @@ class Posterior(Distribution):
         return self._facts.divergences
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return self._summary(lambda x, w: float(x[0] if x.min() == x.max() else x @ w))
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Value:
         return self._summary(_variance)
 
     @property
-    def sd(self) -> Any:
+    def sd(self) -> Value:
         return self._summary(lambda x, w: math.sqrt(_variance(x, w)))
 
     stddev = sd
 
-    def quantile(self, q: float | Sequence[float]) -> Any:
+    def quantile(self, q: float | Sequence[float]) -> Value:
         """The quantile at `q`, or a list of them for several."""
         if not isinstance(q, float | int):
             return [self.quantile(float(level)) for level in q]
@@ -262,17 +263,17 @@ class Posterior(Distribution):
 
     _rule = "a run whose weight is not 0"
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Truth:
         return not self._is_dead
 
-    def _expectation(self) -> Any:
+    def _expectation(self) -> Value:
         return self.mean
 
     @staticmethod
-    def _draw(rng: np.random.Generator, size: Any) -> Any:
+    def _draw(rng: np.random.Generator, size: DrawSize) -> Draw:
         return rng.random(size)
 
-    def _draw_density(self, draw: Any) -> Any:
+    def _draw_density(self, draw: Draw) -> Number:
         return 0.0
 
     @cached_property
@@ -280,13 +281,13 @@ class Posterior(Distribution):
         self._check_alive()
         return statistics.cumulative(self._log_weights)
 
-    def _from_draw(self, draw: Any) -> Any:
+    def _from_draw(self, draw: Draw) -> Value:
         index = self._cumulative.searchsorted(plain(unwrap(draw)), side="right")
         if context.lanes and index.ndim:
             return self._samples.for_lanes(index, context.lanes.frame)
         return self._samples.one(int(index))
 
-    def sample(self, sample_shape: Any = ()) -> Any:
+    def sample(self, sample_shape: Shape = ()) -> Value:
         """A value. For a shape, or in a plate, each of its numbers is a tensor of that shape."""
         shape = (*sample_shape, *self.batch_shape)
         uniform = np.random.default_rng(new_seed()).random(shape)
@@ -305,14 +306,14 @@ class Posterior(Distribution):
             masses[_key(value)] = masses.get(_key(value), 0.0) + weight
         return masses
 
-    def _log_density(self, x: Any) -> Any:
+    def _log_density(self, x: Value) -> SomeNumber:
         if context.lanes and holds_lanes(x):
             frame = context.lanes.frame
             return from_items([self._log_density(value) for value in per_lane(x, frame)], frame)
         mass = self._masses.get(_key(x), 0.0)
         return math.log(mass) if mass else -math.inf
 
-    def log_prob(self, value: Any) -> Tensor:
+    def log_prob(self, value: Value) -> Tensor:
         """The log of the total weight of the samples that equal the value."""
         leaves, outline = flatten(value)
         if not any(isinstance(leaf, Tensor) for leaf in leaves):
@@ -322,21 +323,21 @@ class Posterior(Distribution):
         densities = [self._log_density(unflatten(outline, row)) for row in rows]
         return torch.tensor(densities, dtype=torch.float64).reshape(arrays[0].shape)
 
-    def _encode(self, value: Any) -> Any:
+    def _encode(self, value: Value) -> Value:
         return value
 
-    def _decode(self, value: Any) -> Any:
+    def _decode(self, value: Value) -> Value:
         leaves, outline = flatten(value)
         is_count = [
             isinstance(x, Tensor) and not x.dim() and not x.is_floating_point() for x in leaves
         ]
         return unflatten(outline, [x.item() if count else x for x, count in zip(leaves, is_count)])
 
-    def _parts(self) -> tuple[Any, Sequence[Any]]:
+    def _parts(self) -> tuple[Form, Sequence[Value]]:
         return self, ()
 
     @classmethod
-    def _from_parts(cls, form: Any, parts: list[Any]) -> Any:
+    def _from_parts(cls, form: Form, parts: list[Value]) -> Value:
         return form
 
 
@@ -348,7 +349,7 @@ def _variance(values: np.ndarray, weights: np.ndarray) -> float:
     )
 
 
-def _key(value: Any) -> tuple[Any, ...]:
+def _key(value: Value) -> tuple[Any, ...]:
     """The value's forms and leaves in one flat row, since hashing a deep tuple ends the process."""
     row, pending = [], [value]
     while pending:

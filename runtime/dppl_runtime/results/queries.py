@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,10 +11,11 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.results.posterior import Facts, Posterior
 from dppl_runtime.results.samples import Samples
 from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import SomeNumber, Value
 from dppl_runtime.values.nests import decided, map_numbers
 
 
-def empirical(pairs: Sequence[tuple[Any, Any]]) -> Posterior:
+def empirical(pairs: Sequence[tuple[SomeNumber, Value]]) -> Posterior:
     """The distribution of the given values, each after its log weight."""
     if context.run:
         if not all(type(weight) in ops.PLAIN for weight, _ in pairs):
@@ -30,13 +30,13 @@ def empirical(pairs: Sequence[tuple[Any, Any]]) -> Posterior:
     return Posterior(samples, log_weights, Facts("Empirical", log_evidence=0.0))
 
 
-def expectation(distribution: Any) -> Any:
+def expectation(distribution: Value) -> Value:
     distribution = decided(distribution)
     mean = distribution._expectation() if hasattr(distribution, "_draw") else distribution.mean
     return map_numbers(ops.to_float, mean)
 
 
-def _posterior(distribution: Any) -> Posterior:
+def _posterior(distribution: Value) -> Posterior:
     distribution = decided(distribution)
     if not isinstance(distribution, Posterior):
         name = type(distribution).__name__
@@ -44,23 +44,23 @@ def _posterior(distribution: Any) -> Posterior:
     return distribution
 
 
-def weighted_samples(distribution: Any) -> tuple[list[Any], list[float]]:
+def weighted_samples(distribution: Value) -> tuple[list[Value], list[float]]:
     posterior = _posterior(distribution)
     return posterior.samples, posterior._log_weights.tolist()
 
 
-def is_degenerate(distribution: Any) -> bool:
+def is_degenerate(distribution: Value) -> bool:
     return _posterior(distribution)._is_dead
 
 
-def log_evidence(distribution: Any) -> float:
+def log_evidence(distribution: Value) -> float:
     posterior = _posterior(distribution)
     if posterior.log_evidence is None:
         raise DpplError(f"`{posterior.method}` does not estimate the evidence; `BPF` does")
     return posterior.log_evidence
 
 
-def accept_rate(distribution: Any) -> float:
+def accept_rate(distribution: Value) -> float:
     posterior = _posterior(distribution)
     if posterior.accept_rate is None:
         raise DpplError(f"`{posterior.method}` has no acceptance rate; only chains have one")

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -13,19 +12,28 @@ from torch import Tensor
 from dppl_runtime.batching.batch import Batch, wrap
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.batching.merging import from_items, per_lane
-from dppl_runtime.values.nests import Record, Suffix, flatten, map_numbers, parts, unflatten
+from dppl_runtime.values.kinds import Value
+from dppl_runtime.values.nests import (
+    Outline,
+    Record,
+    Suffix,
+    flatten,
+    map_numbers,
+    parts,
+    unflatten,
+)
 from dppl_runtime.values.tensors import plain
 
 _NESTS = (tuple, list, Record, Suffix)
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: Value) -> bool:
     if type(value) in _NESTS:
         return all([_is_numeric(part) for part in parts(value)[1]])  # type: ignore[index]  # noqa: C419
     return type(value) in (float, bool, Batch) or type(value) is int and abs(value) < 2**62
 
 
-def _without_tensors(value: Any) -> Any:
+def _without_tensors(value: Value) -> Value:
     """A model written by hand, or given tensors, returns tensors."""
     if not any(isinstance(leaf, Tensor) for leaf in flatten(value)[0]):
         return value
@@ -35,12 +43,12 @@ def _without_tensors(value: Any) -> Any:
 @dataclass(frozen=True, eq=False)
 class Samples:
     count: int
-    outline: Any = None
+    outline: Outline = None
     columns: list[np.ndarray] | None = None  # one for each leaf of the outline
-    objects: list[Any] | None = None  # instead, for all other values
+    objects: list[Value] | None = None  # instead, for all other values
 
     @classmethod
-    def of_lanes(cls, value: Any, frame: Frame) -> Samples:
+    def of_lanes(cls, value: Value, frame: Frame) -> Samples:
         if frame.width == 1 or not _is_numeric(value):
             return cls.of(per_lane(value, frame))
         leaves, outline = flatten(value)
@@ -51,7 +59,7 @@ class Samples:
         )
 
     @classmethod
-    def of(cls, values: Sequence[Any]) -> Samples:
+    def of(cls, values: Sequence[Value]) -> Samples:
         values = [value if type(value) is float else _without_tensors(value) for value in values]
         if values and all(map(_is_numeric, values)):
             rows, outlines = zip(*map(flatten, values))
@@ -76,7 +84,7 @@ class Samples:
         return Samples(len(index), self.outline, [column[index] for column in self.columns])
 
     @cached_property
-    def values(self) -> list[Any]:
+    def values(self) -> list[Value]:
         if self.columns is None:
             return self.objects or []
         if self.outline is None:
@@ -88,12 +96,12 @@ class Samples:
         )
         return [unflatten(self.outline, row) for row in rows]
 
-    def one(self, index: int) -> Any:
+    def one(self, index: int) -> Value:
         if self.columns is None:
             return self.values[index]
         return unflatten(self.outline, [column[index].item() for column in self.columns])
 
-    def for_lanes(self, index: np.ndarray, frame: Frame) -> Any:
+    def for_lanes(self, index: np.ndarray, frame: Frame) -> Value:
         if self.columns is None:
             return from_items(self.picked(index).values, frame)
         return unflatten(self.outline, [wrap(column[index], frame) for column in self.columns])

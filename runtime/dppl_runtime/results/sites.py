@@ -8,6 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dppl_runtime.values.kinds import Value
+
 LEVELS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 
 
@@ -53,7 +55,7 @@ class Sites:
 class Source(Protocol):
     """The model and the draws that a fit came from."""
 
-    model: Callable[[], Any]
+    model: Callable[[], Value]
     inside: bool  # whether generated code made the model
 
     def sites(self) -> Sites: ...

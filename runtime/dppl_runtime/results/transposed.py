@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.results.samples import Samples
+from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.nests import Record, flatten, unflatten
 
 _NUMBERS = {"float": float, "int": int, "bool": bool}
 
 
-def to_rows(samples: Samples) -> list[Any] | None:
+def to_rows(samples: Samples) -> list[Value] | None:
     """None unless the samples are finite numbers in nests of one form."""
     if not samples.columns or not all(np.isfinite(column).all() for column in samples.columns):
         return None
     return _rows(unflatten(samples.outline, samples.columns), samples.count)
 
 
-def _rows(part: Any, count: int) -> list[Any]:
+def _rows(part: Any, count: int) -> list[Value]:
     if isinstance(part, np.ndarray):
         return part.tolist()
     inside = vars(part).values() if isinstance(part, Record) else part
@@ -26,7 +27,7 @@ def _rows(part: Any, count: int) -> list[Any]:
     return [dict(zip(vars(part), row)) for row in rows] if isinstance(part, Record) else rows
 
 
-def from_rows(rows: Sequence[Any], kind: Any) -> Samples | None:
+def from_rows(rows: Sequence[Value], kind: Any) -> Samples | None:
     """The inverse, for values of the saved type `kind`; None for any others."""
     try:
         columns, outline = flatten(_columns(rows, kind))
@@ -35,7 +36,7 @@ def from_rows(rows: Sequence[Any], kind: Any) -> Samples | None:
     return Samples(len(rows), outline, columns)
 
 
-def _columns(rows: Sequence[Any], kind: Any) -> Any:
+def _columns(rows: Sequence[Value], kind: Any) -> Any:
     match kind, list(set(map(type, rows))):
         case str(), [found] if found is _NUMBERS.get(kind):
             return np.array(rows, found)
