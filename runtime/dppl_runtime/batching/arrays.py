@@ -35,7 +35,7 @@ def computed(name: str, values: Sequence[LaneData]) -> np.ndarray | None:
     return function(*values) if function else None
 
 
-def _selected(condition: LaneData, then: LaneData, otherwise: LaneData) -> LaneData:
+def _selected(condition: Any, then: Any, otherwise: Any) -> np.ndarray | None:
     if type(condition) is not np.ndarray:
         return None
     is_float_array = type(otherwise) is np.ndarray and otherwise.dtype is FLOAT

@@ -45,14 +45,15 @@ class Twin:
         expanded._source = self._source and self._source.expand(batch_shape)
         return expanded
 
-    def cdf(self, value: Value) -> SomeNumber:
+    def cdf(self, value: Value) -> Tensor:
         """Also 0 below the support and 1 above it."""
         value = as_float(value)
         low, high = self._source._bounds(*self._source._parameters) if self._source else (None,) * 2
         below = value <= (-math.inf if low is None else low)
         above = value >= (math.inf if high is None else high)
         within = self._plain.cdf(torch.where(below | above, _inside(low, high), value))
-        return ops.select(below, 0.0, ops.select(above, 1.0, within))
+        result: SomeNumber = ops.select(below, 0.0, ops.select(above, 1.0, within))
+        return result
 
 
 def _inside(low: Number | None, high: Number | None) -> Tensor:

@@ -88,7 +88,7 @@ class Rows(Sequence):
     def items(self) -> list[Value]:
         return _elements(self.column, len(self), self.is_result)
 
-    def at(self, index: SomeNumber) -> Value:
+    def at(self, index: Tensor) -> Value:
         return changed(lambda tensor, axes: gathered(tensor, axes, index), self.column)
 
     def padded(self) -> list[Value]:
@@ -237,7 +237,7 @@ def _elements(column: Any, size: int, keeps_floats: bool) -> list[Value]:
         if not carries_derivative(column):
             return column.tolist()
 
-    def element(index: SomeNumber) -> Value:
+    def element(index: int) -> Value:
         def entry(tensor: Tensor, axes: int) -> Value:
             tensor = tensor.select(axes, index)
             return tensor if keeps_floats and tensor.is_floating_point() else as_number(tensor)
@@ -288,7 +288,7 @@ def _column(items: list[Value]) -> Value:
     return assemble(first[0], [_column(list(part)) for part in zip(*insides)])
 
 
-def _picked(column: Any, index: SomeNumber) -> Value:
+def _picked(column: Any, index: np.ndarray) -> Value:
     def pick(tensor: Tensor, axes: int) -> Tensor:
         whole: list[Value] = [slice(None)] * axes
         return tensor[(*whole, torch.as_tensor(index, device=tensor.device))]
