@@ -12,19 +12,20 @@ _ENTRY = "i64 @(ptr %memory, ptr %given)"
 _PARTIAL_SUMS = 4  # so that an addition need not wait for the one before
 
 _lock = threading.Lock()
-_loops: dict[Function, tuple[int, int]] = {}
+Body = tuple[Function, tuple[int, ...]]  # with the places of the operands that all rows share
+_loops: dict[Body, tuple[int, int]] = {}
 
 
-def loops(functions: Iterable[Function]) -> dict[Function, tuple[int, int]]:
-    """For each function, the address of its loop and the floats of scratch that it needs.
+def loops(bodies: Iterable[Body]) -> dict[Body, tuple[int, int]]:
+    """For each body, the address of its loop and the floats of scratch that it needs.
 
     A loop takes a count, where the results and the scratch go, and then each row's operands.
     """
     with _lock:
-        module, new = Module(1), [f for f in dict.fromkeys(functions) if f not in _loops]
-        for index, function in enumerate(new):
+        module, new = Module(1), [f for f in dict.fromkeys(bodies) if f not in _loops]
+        for index, body in enumerate(new):
             with module.function(f"loop{index}", _ENTRY) as code:
-                _loop(code, function)
+                _loop(code, *body)
         addresses = link(module, is_plain=True) if new else {}
         _loops.update({f: (addresses[f"loop{i}"], module.scratch) for i, f in enumerate(new)})
         return _loops
@@ -34,13 +35,30 @@ def _operand(code: Code, row: str, place: int | str) -> Value:
     return code.load(code.floats_on("%memory", code.get(row, place)))
 
 
-def _loop(code: Code, function: Function) -> None:
+def _hoisted(function: Function, shared: tuple[int, ...]) -> tuple[Function, Function]:
+    """What depends on the shared operands alone, and the rest, which also takes those results."""
+    graph, inputs, outputs = function.opened()
+    own = [inputs[place] for place in shared]
+    fixed, found = set(own), list[int]()
+    for number, (op, operands, detail) in enumerate(function.nodes):
+        if op == "constant" or detail is None and fixed.issuperset(operands):
+            fixed.add(number)
+        else:
+            found += [x for x in operands if x in fixed and function.nodes[x][1]]
+    found = list(dict.fromkeys(found))
+    return graph.function(own, found), graph.function(inputs + found, outputs)
+
+
+def _loop(code: Code, function: Function, shared: tuple[int, ...]) -> None:
+    (before, rest), first = _hoisted(function, shared), code.floats_on("%given", 3)
+    known = {place: _operand(code, first, place) for place in shared}
+    hoisted = code.inline(before, list(known.values()))
     results = code.floats_on("%memory", code.get("%given", 1))
     code.do(f"%scratch = getelementptr double, ptr %memory, i64 {code.get('%given', 2)}")
     with code.counting(0, code.get("%given")) as index:
         row = code.floats_on("%given", code.linear(index, function.arity, 3))
-        operands = [partial(_operand, code, row, place) for place in range(function.arity)]
-        for place, value in enumerate(code.inline(function, operands)):
+        operands = [known.get(p) or partial(_operand, code, row, p) for p in range(function.arity)]
+        for place, value in enumerate(code.inline(rest, [*operands, *hoisted])):
             offset = code.linear(index, len(function.outputs), place)
             code.store(code.floats_on(results, offset), value)
     code.do("ret i64 0")

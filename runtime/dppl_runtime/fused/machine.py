@@ -19,7 +19,7 @@ from dppl_runtime.fused.linking import entry
 from dppl_runtime.fused.rolling import SUM, Loop, rolled
 from dppl_runtime.graphs.graph import Function, Graph
 
-_COPY = Function((("input", (), 0),), 1, (0,))
+_COPY: instructions.Body = Function((("input", (), 0),), 1, (0,)), ()
 
 
 class Machine:
@@ -40,7 +40,7 @@ class Machine:
             if op == "sensitivity":
                 self._directions[operands[0]][detail[1]] = None
         loops = rolled(graph, outputs)
-        forms = [loop.form for loop in loops if isinstance(loop.form, Function)]
+        forms = [(loop.form, loop.shared) for loop in loops if isinstance(loop.form, Function)]
         self._loops = instructions.loops([_COPY, *forms])
         self._scratch = self._reserve(max(self._loops[form][1] for form in [_COPY, *forms]))
         for loop in loops:
@@ -113,7 +113,8 @@ class Machine:
             assert isinstance(loop.form, Function)
             first = self._reserve(count * (width := len(loop.form.outputs)))
             operands = [offset for row in rows for offset in row]
-            self._emit(self._loops[loop.form][0], [count, first, self._scratch, *operands])
+            address, _ = self._loops[loop.form, loop.shared]
+            self._emit(address, [count, first, self._scratch, *operands])
         for number, offset in zip(loop.nodes, range(first, self.size + 1, width)):
             self.offsets[number], self._results[number] = offset, range(offset, offset + width)
 

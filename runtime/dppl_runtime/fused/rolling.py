@@ -10,13 +10,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from dppl_runtime.graphs.graph import Function, Graph
 
 _LARGEST_TREE = 48  # nodes; a long recurrence is cut into pieces that repeat
 _LONG_SUM = 8  # terms
+_WORTH_HOISTING = 16  # rows
 _WHOLE = {"loop", "linear", "apply", "solve", "pull"}  # units by themselves
 _READS = {"part", "sensitivity"}  # a result of such a unit
 
@@ -30,6 +31,12 @@ class Loop:
     form: Hashable
     nodes: list[int] = field(default_factory=list)
     operands: list[list[int]] = field(default_factory=list)
+
+    @cached_property
+    def shared(self) -> tuple[int, ...]:
+        """The places at which all rows have the same operand."""
+        columns = zip(*self.operands) if len(self.nodes) >= _WORTH_HOISTING else ()
+        return tuple(p for p, column in enumerate(columns) if len(set(column)) == 1)
 
 
 def rolled(graph: Graph, outputs: Sequence[int]) -> list[Loop]:
