@@ -30,6 +30,8 @@ def infer(model: Model, method: m.Method | None = None) -> Posterior:
         method = context.settings.default_method() or (
             m.Importance(runs) if runs else m.Importance()
         )
+    if isinstance(model, m.Method):
+        raise DpplError("in Python, `infer` takes the model first: `infer(model, NUTS())`")
     if not (callable(model) or context.inside):
         raise DpplError(
             "`infer` takes the model itself, not its result: `infer(lambda: model(data))`"

@@ -49,7 +49,7 @@ examples:
   dppl2pyro run model.dppl --seed 1
   dppl2pyro run model.dppl --entry model --data counts.csv --set noise=0.2 --out fit.json
   dppl2pyro run model.dppl --entry forecast --set fit=fit.json --set days=30
-  dppl2pyro run model.dppl --method NUTS --chains 4 --jobs 2 --plot fit.png
+  dppl2pyro run model.dppl --method NUTS --chains 4 --plot fit.png
   dppl2pyro run model.dppl --entry model --data counts.csv --predict prior --plot prior.png
   dppl2pyro run coin.mc --method smc-bpf --format cppl -- 1000"""
 
