@@ -80,7 +80,7 @@ def test_a_support_that_depends_on_an_earlier_draw(method):
         rt.LightweightMCMC(2500),
         rt.TraceMCMC(2500),
         rt.NaiveMCMC(5000),
-        rt.PIMH(400, particles=8),
+        rt.PIMH(1500, particles=8),
     ]
 )
 def test_a_wiener_path(method):
@@ -357,3 +357,8 @@ def test_a_series_inside_a_branch_is_still_filtered():
     exact = [60 * stats.norm.logpdf(0, 0, math.hypot(sd, 0.5)) for sd in (1, 1.02)]
     evidence = posterior(source, rt.BPF(8000)).log_evidence
     assert near(evidence, special.logsumexp(exact, b=0.5), 0.5)
+
+
+def test_swapped_arguments_are_named():
+    with pytest.raises(rt.DpplError, match="takes the model first"):
+        rt.infer(rt.NUTS(), lambda: 1.0)

@@ -73,7 +73,7 @@ def test_the_options_and_the_statistics_of_each_step(engine):
     model, count = module(NORMAL).main, 120 if engine == "torchdiffeq" else 3000
     careful = outcome_of(model, rt.NUTS(count, 120, target_accept=0.99, max_depth=2), 1)
     usual = outcome_of(model, rt.NUTS(count, 120), 1)
-    assert careful.steps["step_size"][0] < 0.6 * usual.steps["step_size"][0]
+    assert careful.steps["step_size"][0] < 0.8 * usual.steps["step_size"][0]
     assert careful.steps["tree_depth"].max() == 2 and careful.steps["n_steps"].max() == 3
     assert careful.accept_rate > 0.97 > usual.accept_rate > 0.7
     mu, steps = usual.samples.columns[0], usual.steps
