@@ -129,6 +129,11 @@ def test_such_a_draw_may_come_before_the_weights(value):
     assert near(posterior(source, rt.NUTS(2000)).mean, 4, 0.5)
 
 
+def test_a_model_with_nothing_to_move_is_refused():
+    with pytest.raises(rt.DpplError, match="the draw `count` is discrete"):
+        posterior("let count = assume (Poisson 3.) in count", rt.NUTS())
+
+
 def test_a_draw_that_only_the_posterior_reaches():
     source = (
         f"{DRAWS} observe 30. (Gaussian a 1.); if a > 10. then assume (Gaussian 7. 0.1) else 0."

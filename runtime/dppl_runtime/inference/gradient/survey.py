@@ -120,6 +120,8 @@ def survey(rng: np.random.Generator, model: Model, method: str) -> Layout:
                 raise Layout(method).refusal(*blame)
             later |= dict.fromkeys(found, blame)
     kept = [[site for site in run.order if site.name not in later] for run in runs]
+    if later and all(site.name == _WEIGHT for site in kept[0]):  # nothing is left to move
+        raise Layout(method).refusal(*next(iter(later.values())))
     is_fixed = bool(later) and len(set(map(len, kept))) == 1
     return Layout(
         method,
