@@ -1,6 +1,8 @@
 """The native sampler, against closed forms and against Pyro's."""
 
 import math
+import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import dppl_runtime as rt
@@ -151,3 +153,19 @@ def test_an_error_of_the_program_comes_through():
     pyro.set_rng_seed(0)
     with pytest.raises(rt.DpplError, match="test.dppl:2: too far"):
         posterior(source, rt.NUTS(5000))
+
+
+def test_progress_comes_while_chains_run_and_ctrl_c_ends_them(monkeypatch):
+    from dppl_runtime.inference.gradient.chain import Chain
+
+    seen, threads = [], threading.active_count()
+
+    def report_progress(chain):
+        seen.append(chain)
+        if chain.state["done"] > 0:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Chain, "report_progress", report_progress)
+    with pytest.raises(KeyboardInterrupt):
+        posterior(FUNNEL, rt.NUTS(10, warmup=5_000_000, chains=2))
+    assert 0 < seen[-1].state["done"] < 5_000_000 and threading.active_count() == threads
