@@ -193,4 +193,5 @@ class _Call:
         blocks = (self.lanes - first) // self.width
         count = min(thread_count(), blocks)
         edges = [first + blocks * part // count * self.width for part in range(count)]
-        in_threads(run, list(pairwise([*edges, self.lanes])), self.stop)
+        if count:
+            in_threads(run, list(pairwise([*edges, self.lanes])), self.stop)

@@ -7,6 +7,8 @@ from collections.abc import Hashable, Iterable, Sequence
 from types import FrameType
 from typing import TYPE_CHECKING, NoReturn
 
+from torch import Tensor
+
 from dppl_runtime.context import context
 from dppl_runtime.errors import current_line
 from dppl_runtime.graphs.graph import SWITCHES, Function, Graph
@@ -15,6 +17,7 @@ from dppl_runtime.values.kinds import Number, SomeNumber
 from dppl_runtime.values.tables import Table
 
 _LONGEST_CHOICE = 5_000  # entries of a table that are not all constants
+_ARITHMETIC: dict[object, str] = {getattr(Tensor, name): name for name in ("add", "sub", "mul")}
 _NUMBERS = ("dppl_runtime.values.ops", "dppl_runtime.batching.batch", __name__)
 
 
@@ -39,6 +42,14 @@ class Symbol(ops.Lifted):
 
         def __and__(self, other: Number) -> Symbol: ...
         def __or__(self, other: Number) -> Symbol: ...
+
+    @classmethod
+    def __torch_function__(
+        cls, function: object, types: object, arguments: tuple[Value, ...], options: object = None
+    ) -> Value:
+        """For `tensor * symbol`. Left to itself, torch takes ten times as long to give up."""
+        name = _ARITHMETIC.get(function)
+        return ops.apply(ops.BY_NAME[name], arguments) if name and not options else NotImplemented
 
     def __bool__(self) -> bool:
         assert context.trace, "only traced code may branch on a symbol"
