@@ -67,8 +67,9 @@ Argument = Value | Callable[[], Value]  # a load is written where its value is f
 
 
 class Module:
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, contracts: bool = False) -> None:
         self.width = width
+        self.flags = "contract " * contracts  # a product and a sum may be rounded once
         self.scratch = 0  # floats that its functions need behind their argument `%scratch`
         self.imports: set[str] = set()  # functions of libm or of `helpers.py`
         self.exports: list[str] = []
@@ -240,7 +241,9 @@ class Code:
             return Value(self._select(self.truth(operands[0]), a, b, self.mask * is_mask), is_mask)
         numbers = list(map(self.number, operands))
         if op in _ARITHMETIC:
-            return Value(self.let(f"{_ARITHMETIC[op]} {kind} {', '.join(numbers)}"))
+            return Value(
+                self.let(f"{_ARITHMETIC[op]} {self.module.flags}{kind} {', '.join(numbers)}")
+            )
         if op in _COMPARISONS:
             return Value(self.let(f"fcmp {_COMPARISONS[op]} {kind} {', '.join(numbers)}"), True)
         if op == "neg":

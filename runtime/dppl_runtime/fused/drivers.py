@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 from dppl_runtime.fused.codegen import Code, Module, Value
 from dppl_runtime.fused.ticks import FIRST_STATE, Place, Plan, Routine, Ticks, ticks_of
+from dppl_runtime.graphs.graph import SWITCHES
+from dppl_runtime.solvers.stepping import is_on_a_grid
 
+_DECISIONS = {*SWITCHES, *SWITCHES.values(), "eq", "ne", "trunc", "wiener"}
 _TRIES_BETWEEN_LOOKS = 256  # at the flag that asks to stop
 
 _BEGIN = (
@@ -52,11 +55,17 @@ class Native(NamedTuple):
         return (rows + self.carry) * self.width + self.scratch
 
 
+def _is_smooth(plan: Plan) -> bool:
+    """Whether no decision, such as a guard against 0, can hang on the last digit of a result."""
+    is_fixed = is_on_a_grid(plan.method, plan.equations) and not plan.equations.ok
+    return is_fixed and plan.equations.function.ops.isdisjoint(_DECISIONS)
+
+
 @cache
 def native(plan: Plan, width: int, is_reversed: bool = False) -> Native:
     from dppl_runtime.fused.linking import link
 
-    ticks, module = ticks_of(plan), Module(width)
+    ticks, module = ticks_of(plan), Module(width, _is_smooth(plan))
     with module.function("begin", _BEGIN) as code:
         _begin(code, ticks)
     with module.function("advance", _ADVANCE) as code:
