@@ -45,8 +45,8 @@ class Symbol(ops.Lifted):
 
     @classmethod
     def __torch_function__(
-        cls, function: object, types: object, arguments: tuple[Value, ...], options: object = None
-    ) -> Value:
+        cls, function: object, types: object, arguments: tuple[Number, ...], options: object = None
+    ) -> Number:
         """For `tensor * symbol`. Left to itself, torch takes ten times as long to give up."""
         name = _ARITHMETIC.get(function)
         return ops.apply(ops.BY_NAME[name], arguments) if name and not options else NotImplemented
