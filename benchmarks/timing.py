@@ -51,6 +51,7 @@ def in_new_process(module, name, *arguments, repeats=7):
         job = Path(folder, "job")
         job.write_bytes(pickle.dumps((module, name, arguments, repeats)))
         environment = {**os.environ, "DPPL_CACHE_DIR": folder, "JAX_ENABLE_X64": "1"}
+        environment["EQX_ON_ERROR"] = "nan"  # a failed solve is a rejection for NumPyro too
         subprocess.run([sys.executable, __file__, job], env=environment, check=True)
         return Timing(*pickle.loads(job.read_bytes()))
 
