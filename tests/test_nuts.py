@@ -1,7 +1,6 @@
 """The native sampler, against closed forms and against Pyro's."""
 
 import math
-import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -163,7 +162,7 @@ def test_progress_comes_while_chains_run_and_ctrl_c_ends_them(monkeypatch):
     def report_progress(chain):
         seen.append(chain)
         if chain.state["done"] > 0:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
 
     monkeypatch.setattr(Chain, "report_progress", report_progress)
     with pytest.raises(KeyboardInterrupt):
