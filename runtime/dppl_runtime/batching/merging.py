@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from itertools import repeat
 from types import CellType, FunctionType
 from typing import Any
@@ -15,7 +14,7 @@ from dppl_runtime.batching.batch import Batch, wrap
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.context import context
 from dppl_runtime.errors import Unbatchable
-from dppl_runtime.values.kinds import LaneData, Number, SomeNumber, Value
+from dppl_runtime.values.kinds import LaneData, Number, Value
 from dppl_runtime.values.nests import Form, Undecided, assemble, parts
 from dppl_runtime.values.ops import PLAIN, is_number
 from dppl_runtime.values.tensors import as_tensors, carries_derivative, plain
@@ -58,18 +57,6 @@ class Objects(Undecided):
             lanes.split_by(np.array(forms))
             self._view, self._seen = self.columns(), lanes.frame
         return self._view
-
-    def __len__(self) -> int:
-        return len(self.decided())
-
-    def __iter__(self) -> Iterator[Value]:
-        return iter(self.decided())
-
-    def __getitem__(self, index: SomeNumber) -> Value:
-        return self.decided()[index]
-
-    def __call__(self, *arguments: Value) -> Value:
-        return self.decided()(*arguments)
 
     def __eq__(self, other: object) -> bool:
         return self.decided() == other

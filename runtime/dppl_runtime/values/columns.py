@@ -59,18 +59,6 @@ class Mixed(Undecided):
             raise AttributeError(label)
         return getattr(self.decided(), label)
 
-    def __len__(self) -> int:
-        return len(self.decided())
-
-    def __iter__(self) -> Iterator[Value]:
-        return iter(self.decided())
-
-    def __getitem__(self, index: SomeNumber) -> Value:
-        return self.decided()[index]
-
-    def __call__(self, *arguments: Value) -> Value:
-        return self.decided()(*arguments)
-
     def __eq__(self, other: object) -> bool:
         return self.decided() == decided(other)
 

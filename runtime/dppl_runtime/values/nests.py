@@ -38,6 +38,18 @@ class Undecided:
     def decided(self) -> Value:
         raise NotImplementedError
 
+    def __len__(self) -> int:
+        return len(self.decided())
+
+    def __iter__(self) -> Iterator[Value]:
+        return iter(self.decided())
+
+    def __getitem__(self, index: Value) -> Value:
+        return self.decided()[index]
+
+    def __call__(self, *arguments: Value) -> Value:
+        return self.decided()(*arguments)
+
 
 def decided(value: Value) -> Value:
     return value.decided() if isinstance(value, Undecided) else value
