@@ -41,13 +41,14 @@ _STATISTICS = len(Transition._fields)
 _summing = numba.extending.register_jitable(fastmath={"reassoc", "contract"}, _nrt=False)
 
 
+@inlined
 def row_length(size: int) -> int:
     return size + 3
 
 
 @inlined
 def _row(chain: Any, block: int, row: int) -> Any:
-    return floats_at(chain.work + 8 * (chain.size + 3) * (block * ROWS + row))
+    return floats_at(chain.work + 8 * row_length(chain.size) * (block * ROWS + row))
 
 
 @_summing
