@@ -21,12 +21,8 @@ MOST_TRIES = 20_000  # at a start
 _REACH = 2.0  # of the starts in real space, for a prior from which nothing can be drawn
 
 
-def _has_no_draws(distribution: Distribution) -> bool:
-    return getattr(distribution, "_is_improper", False)
-
-
 def draw_to_start(distribution: Distribution, rng: np.random.Generator) -> Any:
-    if _has_no_draws(distribution):
+    if distribution._is_improper:
         point = rng.uniform(-_REACH, _REACH, dimension(distribution))
         return constrain(distribution, point.tolist())[0]
     return draw_one(distribution, rng)
@@ -55,7 +51,7 @@ class _Batch(InLayout):
         if self.given and place in self.given:
             draw = _checked(self._name, distribution, self.given[place])
             self.reject(distribution._log_density(draw) == -math.inf, _outside(self._name))
-        elif self.given is not None and _has_no_draws(distribution):
+        elif self.given is not None and distribution._is_improper:
             shape = self.lanes.frame.width, axes.stop - axes.start
             draw = constrain(distribution, self.spread(self.rng.uniform(-_REACH, _REACH, shape)))[0]
         else:
