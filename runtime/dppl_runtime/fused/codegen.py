@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from itertools import count
 from typing import NamedTuple
 
+from dppl_runtime.fused import elementary
 from dppl_runtime.graphs.graph import SWITCHES, Function
 from dppl_runtime.values.overflow import NEGLIGIBLE
 
@@ -67,8 +68,9 @@ Argument = Value | Callable[[], Value]  # a load is written where its value is f
 
 
 class Module:
-    def __init__(self, width: int, contracts: bool = False) -> None:
+    def __init__(self, width: int, contracts: bool = False, simd_math: bool = False) -> None:
         self.width = width
+        self.simd_math = simd_math  # `elementary.py` for libm: quicker, but the last bit may differ
         self.flags = "contract " * contracts  # a product and a sum may be rounded once
         self.scratch = 0  # floats that its functions need behind their argument `%scratch`
         self.imports: set[str] = set()  # functions of libm or of `helpers.py`
@@ -252,6 +254,10 @@ class Code:
             return self._scale(*numbers)
         if op in _INTRINSICS:
             return Value(self._intrinsic(op, *numbers))
+        if self.module.simd_math:
+            is_digamma = op == "polygamma" and operands[0] == self.constant(0)
+            if (name := "digamma" if is_digamma else op) in elementary.FUNCTIONS:
+                return Value(self._call(_elementary(self.module, name), numbers[-1:]))
         return Value(self._call(_by_lane(self.module, op, len(numbers)), numbers))
 
     def _scale(self, a: str, b: str) -> Value:
@@ -315,6 +321,22 @@ _COMPOUND: dict[str, Callable[..., object]] = {
     "factor": Code._factor,
     "linear": Code._linear,
 }
+
+
+def _elementary(module: Module, op: str) -> str:
+    name, vector = f"{op}.simd", Code(module).float
+    if name in module.parts:
+        return name
+    with module.function(name, f"{vector} @({vector} %x) {_PURE}", False) as code:
+        result = elementary.FUNCTIONS[op](x := elementary.Lanes(code, "%x"))
+        if op in elementary.NOT_FOR_NEGATIVES:
+            is_negative, usual = x < 0, code.label()
+            code.leave_unless(code.anywhere(Value(is_negative.name, True)), usual)
+            scalar, *given = ("polygamma", code.constant(0).name) if op == "digamma" else (op,)
+            slow = code._call(_by_lane(module, scalar, len(given) + 1), [*given, x.name])
+            code.do(f"ret {is_negative.select(elementary.Lanes(code, slow), result)}\n{usual}:")
+        code.do(f"ret {result}")
+    return name
 
 
 def _by_lane(module: Module, op: str, arity: int) -> str:
