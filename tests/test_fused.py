@@ -141,7 +141,7 @@ import dppl2pyro
 m = dppl2pyro.load("decay.dppl")
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    print(round(m.y(1.0, 0.5), 3), "numba" in sys.modules and bool(sys.modules["numba"]))
+    print(round(m.y(1.0, 0.5), 3), bool(sys.modules.get("llvmlite")))
     print(round(m.y(1.0, 2e-4), 3), round(m.y(1.0, 2e-4), 3), [str(w.message) for w in caught])
 """
 
@@ -158,7 +158,7 @@ def script(folder):
 def test_the_cache_under_concurrent_runs_and_damage(script, folder):
     cache = folder / "cache"
     environment = {**os.environ, "DPPL_CACHE_DIR": str(cache)}
-    expected = "0.25 False\n0.368 0.368 []\n"  # the short solve does not even import numba
+    expected = "0.25 False\n0.368 0.368 []\n"  # the short solve does not even import llvmlite
     runs = [
         subprocess.Popen(
             [sys.executable, script], env=environment, stdout=subprocess.PIPE, text=True
@@ -181,8 +181,8 @@ def test_a_cache_that_cannot_be_written(monkeypatch, folder):
     assert near(y, 2)
 
 
-def test_without_numba_there_is_one_hint(script):
-    script.write_text(SCRIPT.format(before="sys.modules['numba'] = None"))
+def test_without_llvmlite_there_is_one_hint(script):
+    script.write_text(SCRIPT.format(before="sys.modules['llvmlite'] = None"))
     output = python(script).stdout
     assert "0.368 0.368" in output
-    assert output.count("pip install numba") == 1
+    assert output.count("pip install llvmlite") == 1

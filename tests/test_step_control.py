@@ -1,7 +1,6 @@
 """Adaptive steps: errors of derivatives, awkward times, failures, and the choice of engine."""
 
 import math
-import os
 
 import dppl_runtime as rt
 import pytest
@@ -108,12 +107,9 @@ def test_vmap_through_a_python_right_hand_side(method):
     assert torch.allclose(jvp(vmap(y), (ks,), (ks * 0 + 1,))[1], -exact, atol=1e-4)
 
 
-@pytest.mark.parametrize("trouble", ["NUMBA_DISABLE_JIT", "cannot be imported: too new"])
-def test_a_numba_that_does_not_work_gives_a_hint(folder, trouble):
+def test_an_llvm_that_does_not_work_gives_a_hint(folder):
     (folder / "m.dppl").write_text("solveode (EF {stepSize = 2e-4}) (lam t. lam y. -y) 1. 1.")
-    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
-    if "import" in trouble:
-        (folder / "numba.py").write_text("raise ImportError('too new')")
-    result = python("-m", "dppl2pyro", "run", "m.dppl", env=environment)
+    (folder / "llvmlite.py").write_text("raise ImportError('too new')")
+    result = python("-m", "dppl2pyro", "run", "m.dppl")
     assert near(float(result.stdout), math.exp(-1), 1e-4)
-    assert result.stderr.count("warning") == 1 and trouble in result.stderr
+    assert result.stderr.count("warning") == 1 and "cannot be imported: too new" in result.stderr

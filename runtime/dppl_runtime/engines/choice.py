@@ -5,6 +5,7 @@ solve that outlasts its estimate starts again, fused. Within an inference all th
 clocks nor caches, so that a seed always gives the same result.
 """
 
+import sys
 from functools import cache
 from itertools import count, pairwise
 from typing import Any
@@ -36,27 +37,24 @@ class _TooSlow(Exception):
 
 
 @cache
-def _trouble_with_numba() -> str:
+def _trouble_with_llvm() -> str:
     try:
-        import numba
-    except ModuleNotFoundError as error:
-        if error.name == "numba":
-            return f"numba; {install_hint('numba', 'fast')}"
-        return f"numba, which cannot be imported: {error}"
+        import llvmlite.binding  # noqa: F401
     except Exception as error:  # noqa: BLE001
-        return f"numba, which cannot be imported: {error}"
-    is_off = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
-    return "numba's compiler, which NUMBA_DISABLE_JIT has switched off" if is_off else ""
+        if isinstance(error, ModuleNotFoundError) and not sys.modules.get("llvmlite"):
+            return f"llvmlite; {install_hint('llvmlite', 'fast')}"
+        return f"llvmlite, which cannot be imported: {error}"
+    return ""
 
 
 @cache
 def _hint_once() -> None:
-    warn(f"this would be much faster with {_trouble_with_numba()}")
+    warn(f"this would be much faster with {_trouble_with_llvm()}")
 
 
 def has_numba() -> bool:
     """For work that is worth compiling. A no comes with a hint, or under `fused` is an error."""
-    if trouble := _trouble_with_numba():
+    if trouble := _trouble_with_llvm():
         if engine() == "fused":
             raise DpplError(f"the fused engine needs {trouble}")
         _hint_once()

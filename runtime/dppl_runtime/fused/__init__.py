@@ -1,4 +1,4 @@
 """The fused engine: graphs as machine code.
 
-Only `linking` and `helpers` import LLVM and numba, and they are imported on first use.
+Only `linking` imports LLVM, and it is imported on first use.
 """

@@ -7,7 +7,6 @@ any trouble with the cache costs a compilation, nothing more.
 
 import hashlib
 import os
-import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -16,14 +15,6 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.files import write_atomically
 
 LARGEST = 256 * 2**20  # bytes; beyond it, the entries that were not used for longest go
-_PACKAGE = Path(__file__).parent.parent
-_COMPILED_BY_NUMBA = (
-    "fused/*.py",
-    "inference/gradient/trajectories.py",
-    "distributions/brownian.py",
-    "distributions/wiener.py",
-    "values/special.py",
-)
 
 
 def cache_folder() -> Path:
@@ -34,11 +25,11 @@ def cache_folder() -> Path:
 
 @cache
 def _toolchain() -> str:
+    import llvmlite
     import llvmlite.binding as llvm
-    import numba
 
     processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), features()
-    return repr((sys.version, numba.__version__, llvm.llvm_version_info, processor))
+    return repr((llvmlite.__version__, llvm.llvm_version_info, processor))
 
 
 @cache
@@ -49,12 +40,6 @@ def features() -> str:
         return llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         return ""
-
-
-@cache
-def sources() -> str:
-    paths = [path for pattern in _COMPILED_BY_NUMBA for path in sorted(_PACKAGE.glob(pattern))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
 def key_of(text: str) -> str:

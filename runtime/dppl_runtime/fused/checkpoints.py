@@ -5,10 +5,10 @@ On the way back each segment is taken again, and then undone. When the checkpoin
 space, every other one is dropped, and a segment is reached from the last one before it.
 """
 
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dppl_runtime.fused.drivers import Native
+from dppl_runtime.fused.translation import Floats, Integers, call, floats_at, vectorised
 from dppl_runtime.solvers.problem import Report
 
 MEMORY = 2**19  # floats, for the tape and again for the checkpoints
@@ -47,64 +47,58 @@ def sizes(native: Native, outputs: int) -> Sizes:
     return Sizes(outputs, *code, *shape, segment, 2 * pairs)
 
 
-@cache
+@vectorised
+def _copy(target: Floats, source: Floats, count: int) -> None:
+    for index in range(count):
+        target[index] = source[index]
+
+
+def _pull_back(memory: Floats, given: Integers) -> int:
+    places, rows, ends, results, lanes = given[0], given[1], given[2], given[3], given[4]
+    first, last, work, stop, adjoints = given[5], given[6], given[7], floats_at(given[8]), given[9]
+    outputs, begin, advance, retreat = given[10], given[11], given[12], given[13]
+    width, carry, tape, scratch = given[14], given[15] * given[14], given[16], given[17]
+    segment, most = given[18], given[19]
+    slots = memory[work:]
+    dslots = slots[rows * width :]
+    dcarry = dslots[rows * width :]
+    head = dcarry[carry:]
+    states = head[carry:]
+    spare = states[(outputs + _REPORT) * width :]
+    tapes = spare[scratch:]
+    kept = tapes[tape * segment * width :]
+    for lane in range(first, last, width):
+        call(begin, memory, places, rows, lane, slots, head)
+        segments, stride, count = 0, 1, segment
+        while count == segment and not stop[0]:
+            if segments == most * stride:
+                stride *= 2
+                for index in range(1, most // 2):
+                    _copy(kept[index * carry :], kept[2 * index * carry :], carry)
+            if segments % stride == 0:
+                _copy(kept[segments // stride * carry :], head, carry)
+            count = call(advance, slots, head, states, width, ends, spare, tapes, segment)
+            segments += 1
+        for index in range(_REPORT):
+            target = memory[results + (rows + index) * lanes + lane :]
+            _copy(target, states[(outputs + index) * width :], width)
+        for index in range(rows * width + carry):
+            dslots[index] = 0.0
+        for index in range(segments - 1, -1, -1):
+            if stop[0]:
+                return lane
+            if index < segments - 1:
+                _copy(head, kept[index // stride * carry :], carry)
+                for _ in range(index % stride + 1):
+                    count = call(advance, slots, head, states, width, ends, spare, tapes, segment)
+            given_back = memory[adjoints + lane :]
+            call(retreat, slots, tapes, count, given_back, lanes, dslots, dcarry, spare)
+        for index in range(rows):
+            _copy(memory[results + index * lanes + lane :], dslots[index * width :], width)
+    return last
+
+
 def pull() -> int:
-    from numba import types
+    from dppl_runtime.fused.linking import native
 
-    from dppl_runtime.fused.helpers import INTEGERS, call, compiled, floats_at, inlined
-
-    @inlined
-    def copy(target: int, source: int, count: int) -> None:
-        into, out_of = floats_at(target), floats_at(source)
-        for index in range(count):
-            into[index] = out_of[index]
-
-    def pull_back(memory: int, given: Any) -> int:
-        places, rows, ends, results, lanes = given[0], given[1], given[2], given[3], given[4]
-        first, last, work, stop, adjoints = given[5], given[6], given[7], given[8], given[9]
-        outputs, begin, advance, retreat = given[10], given[11], given[12], given[13]
-        width, carry, tape, scratch = given[14], given[15], given[16], given[17]
-        segment, most, row = given[18], given[19], 8 * given[14]
-        slots = memory + 8 * work
-        dslots = slots + rows * row
-        dcarry = dslots + rows * row
-        head = dcarry + carry * row
-        states = head + carry * row
-        spare = states + (outputs + _REPORT) * row
-        tapes = spare + 8 * scratch
-        kept = tapes + tape * segment * row
-        onward = (slots, head, states, width, ends, spare, tapes, segment)
-        for lane in range(first, last, width):
-            call(begin, (memory, places, rows, lane, slots, head))
-            segments, stride, count = 0, 1, segment
-            while count == segment and not floats_at(stop)[0]:
-                if segments == most * stride:
-                    stride *= 2
-                    for index in range(1, most // 2):
-                        copy(
-                            kept + index * carry * row,
-                            kept + 2 * index * carry * row,
-                            carry * width,
-                        )
-                if segments % stride == 0:
-                    copy(kept + segments // stride * carry * row, head, carry * width)
-                count, segments = call(advance, onward), segments + 1
-            for index in range(_REPORT):
-                target = memory + 8 * (results + (rows + index) * lanes + lane)
-                copy(target, states + (outputs + index) * row, width)
-            for index in range((rows + carry) * width):
-                floats_at(dslots)[index] = 0.0
-            given_back = memory + 8 * (adjoints + lane)
-            for index in range(segments - 1, -1, -1):
-                if floats_at(stop)[0]:
-                    return lane
-                if index < segments - 1:
-                    copy(head, kept + index // stride * carry * row, carry * width)
-                    for _ in range(index % stride + 1):
-                        count = call(advance, onward)
-                call(retreat, (slots, tapes, count, given_back, lanes, dslots, dcarry, spare))
-            for index in range(rows):
-                copy(memory + 8 * (results + index * lanes + lane), dslots + index * row, width)
-        return last
-
-    return compiled(pull_back, types.int64, types.int64, INTEGERS)
+    return native(_pull_back)

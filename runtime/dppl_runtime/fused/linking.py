@@ -9,6 +9,8 @@ import llvmlite.binding as llvm
 
 from dppl_runtime.fused import cache as disk
 from dppl_runtime.fused.codegen import Module
+from dppl_runtime.fused.helpers import helper
+from dppl_runtime.fused.translation import translated
 
 _LIBM = {
     "sin",
@@ -76,11 +78,16 @@ def link(module: Module, is_plain: bool = False) -> dict[str, int]:
     """The address of each exported function. Plain code gains nothing from the optimiser."""
     with _lock:
         for name in module.imports - _LIBM:
-            from dppl_runtime.fused.helpers import address_of
-
-            llvm.add_symbol(name, address_of(name))
+            llvm.add_symbol(name, native(helper(name)))
         key = disk.key_of(text := module.text())
         if (code := disk.read(key)) is None:
             disk.write(key, code := _object_code(text, is_plain))
         engine = _linked(key, code)
         return {name: engine.get_function_address(name) for name in module.exports}
+
+
+@cache
+def native(function: Callable[..., object]) -> int:
+    """The address of one of the runtime's own functions, as `translation.py` understands them."""
+    (address,) = link(translated(function)).values()
+    return address

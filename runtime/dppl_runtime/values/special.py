@@ -1,6 +1,6 @@
 """Functions of plain floats with IEEE results, where Python's `math` would raise.
 
-The fused engine compiles this same text, so it uses only what numba understands.
+The fused engine compiles this same text, so it uses only what `fused/translation.py` knows.
 """
 
 import math

@@ -9,6 +9,7 @@ import numpy as np
 
 from dppl_runtime.context import context
 from dppl_runtime.fused.kernel import Faulted
+from dppl_runtime.fused.translation import layout
 from dppl_runtime.inference.gradient import trajectories
 from dppl_runtime.inference.gradient.metric import Metric
 from dppl_runtime.inference.gradient.potential import Potential
@@ -73,6 +74,12 @@ def windows(warmup: int) -> list[int]:
     return found if warmup >= 2 * _FIRST_WINDOW else []
 
 
+def _aligned(*shape: int) -> np.ndarray:
+    """Zeros that start at a line of the cache, so that no load of a vector needs two."""
+    room = np.zeros(math.prod(shape) + trajectories.LINE)
+    return room[-room.ctypes.data // 8 % trajectories.LINE :][: math.prod(shape)].reshape(shape)
+
+
 class Chain:
     def __init__(
         self,
@@ -84,13 +91,14 @@ class Chain:
     ) -> None:
         self.rng, self.target, self.method, size = rng, target, method, len(start)
         self.blind, self.raised, self._reported = np.zeros(size), np.zeros(target.flags), 0
-        blocks = trajectories.ROOT + method.max_depth + 2
-        self._work = np.zeros((blocks, trajectories.ROWS, trajectories.row_length(size)))
-        self._position = self._work[trajectories.ROOT, trajectories.POSITION, :size]
-        self._record, self._transitions = (
-            np.zeros(1, trajectories.CHAIN),
-            trajectories.transitions(),
+        self._work = _aligned(
+            trajectories.ROOT + method.max_depth + 2,
+            trajectories.ROWS,
+            trajectories.row_length(size),
         )
+        self._position = self._work[trajectories.SAMPLE, trajectories.POSITION, :size]
+        self._record = np.zeros(1, layout(trajectories.State))
+        self._transitions = trajectories.transitions()
         self.state = self._record[0]
         self._set(size=size, seed=rng.integers(2**63), target=method.target_accept)
         self._set(function=target.function, program=target.program, flags=target.flags)

@@ -1,211 +1,287 @@
-"""The transitions of NUTS, which numba compiles: no Python runs between two gradients.
+"""The transitions of NUTS, which are translated to native code: no Python runs between gradients.
 
 This is multinomial NUTS with the generalised U-turn rule (Betancourt, 2017), and the step size is
 tuned by dual averaging (Hoffman and Gelman, 2014). It works in the coordinates of a `Metric`, where
-momenta are standard normal. A trajectory is built leaf by leaf on a stack of trees, whose top two
-merge whenever they are equally deep. Vectors are addresses, since arrays take long to compile.
+momenta are standard normal. A trajectory doubles by a subtree that is built leaf by leaf, on a
+stack of trees whose top two merge whenever they are equally deep.
 """
 
 import math
 from functools import cache
-from typing import Any
 
-import numba
 import numpy as np
 
-from dppl_runtime.fused.helpers import call, compiled, floats_at, inlined
-from dppl_runtime.fused.linking import Entry, entry
+from dppl_runtime.distributions.brownian import mixed
+from dppl_runtime.fused.linking import Entry, entry, native
+from dppl_runtime.fused.translation import Floats, call, vectorised
 from dppl_runtime.inference.outcome import Transition
 
-_INTEGERS = (
-    "size rank max_depth transitions done "
-    "function memory program stop "  # the density's machine
-    "origin scale axes stretch "  # the metric
-    "work momenta points slopes statistics "  # a row of the last four for each transition
-    "flags raised blind is_faulted"  # what the density reported, and where it had no gradient
-)
-_FLOATS = "step_size target adapted center shortfall mean_log_step blind_density"
-CHAIN = np.dtype(
-    [("seed", "u8"), *((n, "i8") for n in _INTEGERS.split()), *((n, "f8") for n in _FLOATS.split())]
-)
 
-# The work array is a list of blocks: the trajectory's two ends, and then the stack of trees. An end
-# has a position, a gradient and a momentum. A tree has the position and gradient of its proposal,
-# the sum of its momenta, the first and the last of them, and some numbers.
-POSITION, _GRADIENT, _MOMENTUM, _FIRST, _LAST, _NUMBERS = range(6)
-ROWS, ROOT = 6, 2
-_DENSITY, _ENERGY, _LOG_WEIGHT = range(3)
+class State:
+    """What a chain shares with Python."""
+
+    seed: np.uint64
+    size: int
+    max_depth: int
+    transitions: int  # to make in this call
+    done: int
+    work: Floats
+    # The density's machine
+    function: int
+    program: int
+    memory: Floats  # the point, the gradient, the density, a fault, and flags
+    stop: Floats
+    # The metric
+    origin: Floats
+    scale: Floats
+    rank: int
+    axes: Floats
+    stretch: Floats
+    # A row for each transition
+    momenta: Floats
+    points: Floats
+    slopes: Floats
+    statistics: Floats
+    # What the density reported, and the highest point at which it had no gradient
+    is_faulted: int
+    flags: int
+    raised: Floats
+    blind: Floats
+    blind_density: float
+    # Dual averaging
+    step_size: float
+    target: float
+    adapted: float
+    center: float
+    shortfall: float
+    mean_log_step: float
+
+
+# The work array is a list of blocks of three rows:
+# - the trajectory's two ends, with a position, its gradient and a momentum;
+# - the sample from the trajectory and that from its new subtree, with numbers for a third row;
+# - the stack, with the trajectory at its bottom. A tree has its first and last momentum, and the
+#   sum of all.
+SAMPLE, _CANDIDATE, ROOT, ROWS = 2, 3, 4, 3
+POSITION, _GRADIENT, _MOMENTUM = _FIRST, _LAST, _SUM = range(ROWS)
+_NUMBERS = 2
+_LOG_WEIGHT = 2  # of the whole tree; before it are `_LP` and `_ENERGY`, as in the statistics
+LINE = 8  # floats in a line of the processor's cache, at which rows start
 _DIVERGENCE = 1000.0  # in energy
 _SHRINKAGE, _DELAY, _FORGETTING = 0.05, 10.0, 0.75
 _STATISTICS = len(Transition._fields)
-_summing = numba.extending.register_jitable(fastmath={"reassoc", "contract"}, _nrt=False)
+_LP, _ENERGY, _DIVERGING, _DEPTH, _STEPS, _STEP_SIZE, _ACCEPTANCE = range(_STATISTICS)
 
 
-@inlined
 def row_length(size: int) -> int:
-    return size + 3
+    return size + (-size & LINE - 1)
 
 
-@inlined
-def _row(chain: Any, block: int, row: int) -> Any:
-    return floats_at(chain.work + 8 * row_length(chain.size) * (block * ROWS + row))
+def _row(chain: State, block: int, row: int) -> Floats:
+    return chain.work[row_length(chain.size) * (block * ROWS + row) :]
 
 
-@_summing
-def _dot(a: Any, b: Any, size: int) -> float:
+@vectorised
+def _dot(a: Floats, b: Floats, size: int) -> float:
     total = 0.0
     for i in range(size):
         total += a[i] * b[i]
     return total
 
 
-@inlined
-def _copy(source: Any, target: Any, size: int) -> None:
+@vectorised
+def _copy(source: Floats, target: Floats, size: int) -> None:
     for i in range(size):
         target[i] = source[i]
 
 
-@inlined
-def _add(factor: float, source: Any, target: Any, size: int) -> None:
+@vectorised
+def _add(start: Floats, factor: float, way: Floats, target: Floats, size: int) -> None:
     for i in range(size):
-        target[i] += factor * source[i]
+        target[i] = start[i] + factor * way[i]
 
 
-@inlined
-def _uniform(chain: Any) -> float:
+def _uniform(chain: State) -> float:
     """SplitMix64 (Steele, Lea and Flood, 2014)."""
-    z = chain.seed = chain.seed + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return ((z ^ z >> np.uint64(31)) >> np.uint64(11)) * 2.0**-53
+    chain.seed += np.uint64(0x9E3779B97F4A7C15)
+    return float(mixed(chain.seed) >> 11) * 2.0**-53
 
 
-@inlined
-def _stretch(chain: Any, source: Any, target: Any) -> None:
-    size = chain.size
-    _copy(source, target, size)
+def _log_sum(a: float, b: float) -> float:
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+
+
+# The density in the metric's coordinates
+
+
+def _stretched(chain: State, vector: Floats, target: Floats) -> Floats:
+    """The vector itself if there are no axes, and otherwise the target."""
     for k in range(chain.rank):
-        axis = floats_at(chain.axes + 8 * k * size)
-        _add(floats_at(chain.stretch)[k] * _dot(axis, source, size), axis, target, size)
+        axis = chain.axes[k * chain.size :]
+        _add(vector, chain.stretch[k] * _dot(axis, vector, chain.size), axis, target, chain.size)
+        vector = target
+    return vector
 
 
-@inlined
-def _evaluate(chain: Any, block: int) -> float:
+@vectorised
+def _place(origin: Floats, scale: Floats, vector: Floats, point: Floats, size: int) -> None:
+    for i in range(size):
+        point[i] = origin[i] + scale[i] * vector[i]
+
+
+@vectorised
+def _rescale(scale: Floats, slopes: Floats, gradient: Floats, size: int) -> bool:
+    """Whether all are finite."""
+    total = 0.0
+    for i in range(size):
+        gradient[i] = scale[i] * slopes[i]
+        total += gradient[i]
+    return math.isfinite(total)
+
+
+def _evaluate(chain: State, block: int) -> float:
     """The log density at a block's position. It writes the gradient."""
-    size, scale, memory = chain.size, floats_at(chain.scale), floats_at(chain.memory)
-    slopes, outputs = floats_at(chain.memory + 8 * size), floats_at(chain.memory + 16 * size)
-    _stretch(chain, _row(chain, block, POSITION), memory)
-    for i in range(size):
-        memory[i] = floats_at(chain.origin)[i] + scale[i] * memory[i]
-    call(chain.function, (chain.memory, chain.program))
-    density = outputs[0]
-    chain.is_faulted = outputs[1] != 0
-    if not abs(density) < math.inf:
+    size, memory, gradient = chain.size, chain.memory, _row(chain, block, _GRADIENT)
+    vector = _stretched(chain, _row(chain, block, POSITION), gradient)
+    _place(chain.origin, chain.scale, vector, memory, size)
+    call(chain.function, memory, chain.program)
+    density, chain.is_faulted = memory[2 * size], memory[2 * size + 1] != 0
+    if not math.isfinite(density):
+        for i in range(size):
+            gradient[i] = 0.0
         return -math.inf
-    _add(1.0, floats_at(chain.memory + 16 * size + 16), floats_at(chain.raised), chain.flags)
-    for i in range(size):
-        if not abs(slopes[i]) < math.inf:
-            slopes[i] = 0.0
-            if density > chain.blind_density:
-                chain.blind_density = density
-                _copy(memory, floats_at(chain.blind), size)
-        slopes[i] *= scale[i]
-    _stretch(chain, slopes, _row(chain, block, _GRADIENT))
+    _add(chain.raised, 1.0, memory[2 * size + 2 :], chain.raised, chain.flags)
+    if not _rescale(chain.scale, memory[size:], gradient, size):
+        for i in range(size):
+            gradient[i] = gradient[i] if math.isfinite(gradient[i]) else 0.0
+        if density > chain.blind_density:
+            chain.blind_density = density
+            _copy(memory, chain.blind, size)
+    _stretched(chain, gradient, gradient)
     return density
 
 
-@inlined
-def _leapfrog(chain: Any, end: int, step: float) -> float:
+# Trajectories
+
+
+@vectorised
+def _kick_and_drift(step: float, force: Floats, momentum: Floats, at: Floats, size: int) -> None:
+    for i in range(size):
+        momentum[i] += 0.5 * step * force[i]
+        at[i] += step * momentum[i]
+
+
+@vectorised
+def _kick(step: float, force: Floats, momentum: Floats, size: int) -> float:
+    """It gives the kinetic energy."""
+    total = 0.0
+    for i in range(size):
+        momentum[i] += 0.5 * step * force[i]
+        total += momentum[i] * momentum[i]
+    return 0.5 * total
+
+
+@vectorised
+def _goes_on(
+    first: Floats, left: Floats, a: Floats, right: Floats, last: Floats, b: Floats,
+    total: Floats, size: int,
+) -> bool:  # fmt: skip
+    """Whether two trees, with the sums `a` and `b`, make no U-turn. It writes the sum of both.
+
+    The momenta at both ends have to point along the sum: of the whole, and of each tree with the
+    nearest leaf of the other.
+    """
+    p = q = r = s = t = u = 0.0
+    for i in range(size):
+        whole, before, after = a[i] + b[i], a[i] + right[i], left[i] + b[i]
+        p, q = p + first[i] * whole, q + last[i] * whole
+        r, s = r + first[i] * before, s + right[i] * before
+        t, u = t + left[i] * after, u + last[i] * after
+        total[i] = whole
+    return p > 0 and q > 0 and r > 0 and s > 0 and t > 0 and u > 0
+
+
+def _merge(chain: State, old: int, leaves: int, last: Floats) -> bool:
+    """Add the next tree, which has as many leaves and ends with `last`. False at a U-turn.
+
+    To save copies, an old tree of one leaf has only its first row, and a new one none.
+    """
+    first, total = _row(chain, old, _FIRST), _row(chain, old, _SUM)
+    left = _row(chain, old, _LAST) if leaves > 1 else first
+    right = _row(chain, old + 1, _FIRST) if leaves > 1 else last
+    a = total if leaves > 1 else first
+    b = _row(chain, old + 1, _SUM) if leaves > 1 else last
+    return _goes_on(first, left, a, right, last, b, total, chain.size)
+
+
+def _move(chain: State, source: int, target: int) -> None:
+    """The position and its gradient."""
+    length = 2 * row_length(chain.size)
+    _copy(_row(chain, source, POSITION), _row(chain, target, POSITION), length)
+
+
+def _offer(chain: State, source: int, target: int, lp: float, energy: float, weight: float) -> None:
+    """The source's point replaces the target's by its share of their weights.
+
+    In the whole trajectory the new half is favoured beyond that, which moves the chain further.
+    """
+    own = _row(chain, target, _NUMBERS)
+    total = _log_sum(own[_LOG_WEIGHT], weight)
+    if _uniform(chain) < math.exp(weight - (own[_LOG_WEIGHT] if target == SAMPLE else total)):
+        _move(chain, source, target)
+        own[_LP], own[_ENERGY] = lp, energy
+    own[_LOG_WEIGHT] = total
+
+
+def _subtree(chain: State, end: int, count: int, first_energy: float, statistics: Floats) -> bool:
+    """Grow so many leaves from an end. False if they diverge, or any half makes a U-turn."""
+    size, step, top = chain.size, (2 * end - 1) * chain.step_size, ROOT
     momentum, gradient = _row(chain, end, _MOMENTUM), _row(chain, end, _GRADIENT)
-    _add(0.5 * step, gradient, momentum, chain.size)
-    _add(step, momentum, _row(chain, end, POSITION), chain.size)
-    density = _evaluate(chain, end)
-    _add(0.5 * step, gradient, momentum, chain.size)
-    return density
+    _row(chain, _CANDIDATE, _NUMBERS)[_LOG_WEIGHT] = -math.inf
+    for leaves in range(1, count + 1):
+        _kick_and_drift(step, gradient, momentum, _row(chain, end, POSITION), size)
+        density = _evaluate(chain, end)
+        energy = _kick(step, gradient, momentum, size) - density
+        statistics[_STEPS] += 1
+        statistics[_DIVERGING] = not energy - first_energy < _DIVERGENCE
+        if statistics[_DIVERGING] or chain.is_faulted or chain.stop[0]:
+            return False
+        statistics[_ACCEPTANCE] += math.exp(min(0.0, first_energy - energy))
+        _offer(chain, end, _CANDIDATE, density, energy, -energy)
+        top, merged = top + 1, 1
+        while not leaves & merged:
+            top -= 1
+            if not _merge(chain, top, merged, momentum):
+                return False
+            merged *= 2
+        _copy(momentum, _row(chain, top, _LAST if merged > 1 else _FIRST), size)
+    return True
 
 
-@inlined
-def _plant(chain: Any, end: int, tree: int, density: float, energy: float) -> None:
-    """A tree of one leaf."""
-    for row in range(_NUMBERS):
-        _copy(_row(chain, end, min(row, _MOMENTUM)), _row(chain, tree, row), chain.size)
-    numbers = _row(chain, tree, _NUMBERS)
-    numbers[_DENSITY], numbers[_ENERGY], numbers[_LOG_WEIGHT] = density, energy, -energy
-
-
-@_summing
-def _goes_on(first: Any, last: Any, a: Any, b: Any, size: int) -> bool:
-    """Whether the momenta at both ends point along `a + b`."""
-    at_first, at_last = 0.0, 0.0
-    for i in range(size):
-        at_first += first[i] * (a[i] + b[i])
-        at_last += last[i] * (a[i] + b[i])
-    return at_first > 0 and at_last > 0
-
-
-@inlined
-def _merge(chain: Any, old: int) -> bool:
-    """Add the next tree to this one. False if the two make a U-turn, as a whole or at the seam."""
-    size, new = chain.size, old + 1
-    before, after = _row(chain, old, _NUMBERS), _row(chain, new, _NUMBERS)
-    gap = after[_LOG_WEIGHT] - before[_LOG_WEIGHT]
-    total = max(before[_LOG_WEIGHT], after[_LOG_WEIGHT]) + math.log1p(math.exp(-abs(gap)))
-    # At the root, the newer half is favoured, which moves the chain further.
-    if _uniform(chain) < math.exp(gap if old == ROOT else after[_LOG_WEIGHT] - total):
-        _copy(_row(chain, new, POSITION), _row(chain, old, POSITION), size)
-        _copy(_row(chain, new, _GRADIENT), _row(chain, old, _GRADIENT), size)
-        before[_DENSITY], before[_ENERGY] = after[_DENSITY], after[_ENERGY]
-    before[_LOG_WEIGHT] = total
-    a, b = _row(chain, old, _MOMENTUM), _row(chain, new, _MOMENTUM)
-    first, left = _row(chain, old, _FIRST), _row(chain, old, _LAST)
-    right, last = _row(chain, new, _FIRST), _row(chain, new, _LAST)
-    goes_on = (
-        _goes_on(first, last, a, b, size)
-        and _goes_on(first, right, a, right, size)
-        and _goes_on(left, last, left, b, size)
-    )
-    _add(1.0, b, a, size)
-    _copy(last, left, size)
-    return goes_on
-
-
-@inlined
-def _transition(chain: Any, momentum: Any, statistics: Any) -> None:
-    """From the root's proposal to the next one."""
-    size, numbers = chain.size, _row(chain, ROOT, _NUMBERS)
-    for end in range(ROOT):
-        _copy(_row(chain, ROOT, POSITION), _row(chain, end, POSITION), size)
-        _copy(_row(chain, ROOT, _GRADIENT), _row(chain, end, _GRADIENT), size)
+def _transition(chain: State, momentum: Floats, statistics: Floats) -> None:
+    """From the sample to the next one."""
+    size, own, new = chain.size, _row(chain, SAMPLE, _NUMBERS), _row(chain, _CANDIDATE, _NUMBERS)
+    for end in range(2):
+        _move(chain, SAMPLE, end)
         _copy(momentum, _row(chain, end, _MOMENTUM), size)
-    first_energy = 0.5 * _dot(momentum, momentum, size) - numbers[_DENSITY]
-    _plant(chain, 0, ROOT, numbers[_DENSITY], first_energy)
-    depth, steps, accepted, diverges, goes_on = 0, 0, 0.0, False, True
+    first_energy = own[_ENERGY] = 0.5 * _dot(momentum, momentum, size) - own[_LP]
+    own[_LOG_WEIGHT], depth, goes_on = -first_energy, 0, True
+    statistics[_STEPS] = statistics[_ACCEPTANCE] = 0.0
     while goes_on and depth < chain.max_depth:
-        end, top = int(_uniform(chain) < 0.5), ROOT
+        end = int(_uniform(chain) < 0.5)
+        momentum = _row(chain, end, _MOMENTUM)
         _copy(_row(chain, 1 - end, _MOMENTUM), _row(chain, ROOT, _FIRST), size)
-        momentum, leaves = _row(chain, end, _MOMENTUM), 0
         _copy(momentum, _row(chain, ROOT, _LAST), size)
-        while goes_on and leaves < 1 << depth:
-            density = _leapfrog(chain, end, (2 * end - 1) * chain.step_size)
-            energy = 0.5 * _dot(momentum, momentum, size) - density
-            steps, leaves, top = steps + 1, leaves + 1, top + 1
-            diverges = not energy - first_energy < _DIVERGENCE
-            accepted += 0.0 if diverges else math.exp(min(0.0, first_energy - energy))
-            goes_on = not (diverges or chain.is_faulted or floats_at(chain.stop)[0])
-            _plant(chain, end, top, density, energy)
-            pairs = leaves
-            while goes_on and pairs % 2 == 0:
-                top, pairs = top - 1, pairs // 2
-                goes_on = _merge(chain, top)
+        goes_on = _subtree(chain, end, 1 << depth, first_energy, statistics)
         if goes_on:
-            depth, goes_on = depth + 1, _merge(chain, ROOT)
-    statistics[0], statistics[1], statistics[2] = numbers[_DENSITY], numbers[_ENERGY], diverges
-    statistics[3], statistics[4] = depth, steps
-    statistics[5], statistics[6] = chain.step_size, accepted / steps
+            _offer(chain, _CANDIDATE, SAMPLE, new[_LP], new[_ENERGY], new[_LOG_WEIGHT])
+            depth, goes_on = depth + 1, _merge(chain, ROOT, 1 << depth, momentum)
+    statistics[_LP], statistics[_ENERGY], statistics[_DEPTH] = own[_LP], own[_ENERGY], depth
+    statistics[_STEP_SIZE] = chain.step_size
+    statistics[_ACCEPTANCE] /= statistics[_STEPS]
 
 
-@inlined
-def _adapt(chain: Any, acceptance: float) -> None:
+def _adapt(chain: State, acceptance: float) -> None:
     count = chain.adapted = chain.adapted + 1
     chain.shortfall += (chain.target - acceptance - chain.shortfall) / (count + _DELAY)
     log_step = chain.center - chain.shortfall * math.sqrt(count) / _SHRINKAGE
@@ -213,26 +289,24 @@ def _adapt(chain: Any, acceptance: float) -> None:
     chain.step_size = math.exp(log_step)
 
 
-def _run(chains: Any, is_adapting: int) -> int:
-    """Takes the root's position for the start, and leaves the last point there."""
-    chain = numba.carray(chains, 1)[0]
+def _run(chain: State, is_adapting: int) -> int:
+    """Takes the sample's position for the start, and leaves the last point there."""
     size = chain.size
-    _row(chain, ROOT, _NUMBERS)[_DENSITY] = _evaluate(chain, ROOT)
+    _row(chain, SAMPLE, _NUMBERS)[_LP] = _evaluate(chain, SAMPLE)
     for turn in range(chain.transitions):
-        if chain.is_faulted or floats_at(chain.stop)[0]:
+        if chain.is_faulted or chain.stop[0]:
             return turn
-        statistics = floats_at(chain.statistics + 8 * _STATISTICS * turn)
-        _transition(chain, floats_at(chain.momenta + 8 * size * turn), statistics)
-        _copy(_row(chain, ROOT, POSITION), floats_at(chain.points + 8 * size * turn), size)
-        _copy(_row(chain, ROOT, _GRADIENT), floats_at(chain.slopes + 8 * size * turn), size)
+        statistics = chain.statistics[_STATISTICS * turn :]
+        _transition(chain, chain.momenta[size * turn :], statistics)
+        _copy(_row(chain, SAMPLE, POSITION), chain.points[size * turn :], size)
+        _copy(_row(chain, SAMPLE, _GRADIENT), chain.slopes[size * turn :], size)
         if is_adapting:
-            _adapt(chain, statistics[_STATISTICS - 1])
+            _adapt(chain, statistics[_ACCEPTANCE])
         chain.done += 1
     return chain.transitions
 
 
 @cache
 def transitions() -> Entry:
-    """Takes the address of a `CHAIN`, and whether to adapt its step size."""
-    types = numba.types
-    return entry(compiled(_run, types.int64, types.CPointer(numba.from_dtype(CHAIN)), types.int64))
+    """Takes the address of a `State`, and whether to adapt its step size."""
+    return entry(native(_run))
