@@ -228,8 +228,8 @@ class _Resolver:
             message = f"the option `{label}` of `{kind.name}` is not supported"
             self._error(place, message, methods.REFUSED_FIELDS[label])
         else:
-            known = listing(f"`{name}`" for name, field in kind.fields.items() if field.keyword)
-            help = did_you_mean(label, kind.fields) or f"it takes {known}"
+            known = [f"`{name}`" for name, field in kind.fields.items() if field.keyword]
+            help = did_you_mean(label, kind.fields) or f"it takes {listing(known or ['none'])}"
             self._error(place, f"`{kind.name}` has no option `{label}`", help)
         return False
 
