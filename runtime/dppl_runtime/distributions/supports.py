@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dppl_runtime.values.kinds import Draw, LogWeight, Number, SomeNumber, Value
+from dppl_runtime.values.kinds import Draw, LogWeight, Number, SomeNumber, Truth, Value
 from dppl_runtime.values.matrices import entries, in_rows
 from dppl_runtime.values.nests import flatten
-from dppl_runtime.values.ops import Lifted, div, exp, log, log1p, select, sqrt, tanh
+from dppl_runtime.values.ops import Lifted, div, exp, is_finite, log, log1p, select, sqrt, tanh
 from dppl_runtime.values.tensors import plain
 
 
@@ -21,31 +21,75 @@ def _log_of(x: Number) -> Number:
 
 
 class Interval:
+    """An end may be None or infinite. One that depends on earlier draws may be so in some runs."""
+
     dimension = 1
 
     def __init__(self, *ends: Value) -> None:
-        """An end may be None or infinite. One that depends on earlier draws counts as finite."""
         self.low: SomeNumber
         self.high: SomeNumber
-        self.low, self.high = (
-            end if isinstance(end, Lifted) or end is not None and np.isfinite(plain(end)) else None
-            for end in ends
-        )
+        self.low, self.high = (None if _is_absent(end) else end for end in ends)
+
+    def _ends(self) -> tuple[Truth, Truth, Number, Number]:
+        """Whether it has each end, and the ends, with a harmless number for one that it lacks."""
+        has_low, has_high = (end is not None and is_finite(end) for end in (self.low, self.high))
+        return has_low, has_high, select(has_low, self.low, 0.0), select(has_high, self.high, 0.0)
 
     def constrain(self, point: list[Number]) -> tuple[Value, LogWeight]:
-        (z,), low, high = point, self.low, self.high
-        if low is None and high is None:
+        (z,), (has_low, has_high, low, high) = point, self._ends()
+        if self.low is None and self.high is None:
             return z, 0.0
-        if low is None or high is None:
-            return (high - exp(z) if low is None else low + exp(z)), z
-        share, rest = div(1.0, 1 + exp(-z)), div(1.0, 1 + exp(z))
-        return low + (high - low) * share, log((high - low) * share * rest)
+        has_both = self.low is not None and self.high is not None and has_low & has_high
+        if has_both is True:
+            return _between(z, low, high)
+        has_one = has_low != has_high
+        gap = exp(select(has_one, z, 0.0))
+        draw = select(has_low, low + gap, select(has_high, high - gap, z))
+        log_jacobian = select(has_one, z, 0.0)
+        if has_both is False:
+            return draw, log_jacobian
+        inside = _between(z, low, select(has_both, high, low + 1))
+        return select(has_both, inside[0], draw), select(has_both, inside[1], log_jacobian)
 
     def unconstrain(self, draw: Draw) -> list[Number]:
-        low, high = self.low, self.high
-        if low is None or high is None:
-            return [draw if high is low else _log_of(high - draw if low is None else draw - low)]
-        return [_log_of(draw - low) - _log_of(high - draw)]
+        has_low, has_high, low, high = self._ends()
+        above, below = _log_of(draw - low), _log_of(high - draw)
+        one_sided = select(has_low, above, select(has_high, below, draw))
+        return [select(has_low & has_high, above - below, one_sided)]
+
+
+def _is_absent(end: Value) -> bool:
+    return end is None or not isinstance(end, Lifted) and not np.isfinite(plain(end)).any()
+
+
+def _between(z: Number, low: Number, high: Number) -> tuple[Number, LogWeight]:
+    """The logistic map. A draw is measured from the nearer end, where it has most digits."""
+    is_low, width = z < 0, high - low
+    log_odds = select(is_low, z, -z)
+    odds = exp(log_odds)
+    gap = width * div(odds, 1 + odds)
+    return select(is_low, low + gap, high - gap), log(width) + log_odds - 2 * log1p(odds)
+
+
+@dataclass(frozen=True)
+class Rising:
+    """Rising numbers in an interval. Each lies between the one before it and the upper end."""
+
+    dimension: int
+    interval: Interval
+
+    def constrain(self, point: list[Number]) -> tuple[Value, LogWeight]:
+        draws, rest = [], self.interval
+        log_jacobian: Number = 0.0
+        for z in point:
+            draw, term = rest.constrain([z])
+            draws.append(draw)
+            log_jacobian, rest = log_jacobian + term, Interval(draw, self.interval.high)
+        return draws, log_jacobian
+
+    def unconstrain(self, draw: Draw) -> list[Number]:
+        lows, high = [self.interval.low, *draw], self.interval.high
+        return [Interval(low, high).unconstrain(x)[0] for low, x in zip(lows, draw)]
 
 
 @dataclass(frozen=True)
@@ -108,4 +152,4 @@ class CorrelationFactors:
         return point
 
 
-Support = Interval | Vectors | Simplex | CorrelationFactors
+Support = Interval | Rising | Vectors | Simplex | CorrelationFactors
