@@ -16,7 +16,7 @@ from dppl_runtime.inference.outcome import Doubt
 from dppl_runtime.results.statistics import normalised
 
 _BEST, _SCOUTS, _STEPS = 12, 8, 150  # a quarter of each where gradients are not compiled
-_CAUTIOUS_STEPS = 10
+_CAUTIOUS_STEPS, _FRESH_CURVATURES = 10, 3
 _CLOSE_ENOUGH = 1e-6  # a gain in log density that ends a climb
 MOST_DIMENSIONS = 300  # for a Hessian
 _REAL_SHARE = 0.01
@@ -78,12 +78,12 @@ def find_modes(potential: Potential, start: Start | None = None) -> Modes:
     if start:
         return Modes([Coordinates(potential, draws[0], scale)], np.ones(1))
     effort = 1 if potential.compiled else 4
-    starts = spread_starts(draws / scale, effort)
+    starts, steps = spread_starts(draws / scale, effort), _STEPS // effort
     highest = None
     if len(scale) <= MOST_DIMENSIONS:
-        densities, peaks = climb(scaled, starts, _STEPS // effort, _CLOSE_ENOUGH)
+        densities, peaks = climb(scaled, starts, steps, _CLOSE_ENOUGH)
         order = np.argsort(-densities, kind="stable")
-        highest = _around(scaled, peaks[order[0]])
+        highest = _around(scaled, peaks[order[0]], steps)
     if highest is None:
         # No proper mode: the density may rise without end, as in the neck of a funnel. Stay out.
         densities, peaks = climb(scaled, starts[: _BEST // effort], _CAUTIOUS_STEPS)
@@ -94,14 +94,14 @@ def find_modes(potential: Potential, start: Start | None = None) -> Modes:
     others = np.array([point for point in others if not _is_near(point, highest)])
     if len(others):  # those that ran out of steps on the slopes of the highest get there quickly
         us = np.linalg.solve(highest.basis, (others - highest.origin).T).T
-        others = highest.points(climb(highest, us, _STEPS // effort, _CLOSE_ENOUGH)[1])
+        others = highest.points(climb(highest, us, steps, _CLOSE_ENOUGH)[1])
     for point in others:
         if not any(_is_near(point, mode) for mode in found):
             # A climb that ran out of steps on a bent ridge looks like a mode of its own.
-            rough = _around(scaled, point / scale) or Coordinates(potential, point, scale)
-            top = rough.points(climb(rough, 0 * point[None], _STEPS // effort, _CLOSE_ENOUGH)[1][0])
-            space = _around(scaled, top / scale)
-            if space and all(_valley_between(mode, top) for mode in found):
+            rough = _around(scaled, point / scale, steps) or Coordinates(potential, point, scale)
+            top = rough.points(climb(rough, 0 * point[None], steps, _CLOSE_ENOUGH)[1][0])
+            space = _around(scaled, top / scale, steps)
+            if space and all(_valley_between(mode, space.origin) for mode in found):
                 found.append(space)
     return _of_real_mass(found)
 
@@ -116,10 +116,17 @@ def spread_starts(draws: np.ndarray, effort: int) -> np.ndarray:
     return np.array(starts)
 
 
-def _around(scaled: Coordinates, peak: np.ndarray) -> Coordinates | None:
-    if (basis := whitening(scaled, peak)) is None:
-        return None
-    return Coordinates(scaled.potential, scaled.points(peak), scaled.basis[:, None] * basis)
+def _around(scaled: Coordinates, point: np.ndarray, steps: int) -> Coordinates | None:
+    """At the peak where a climb ended. If it ran out of steps, the curvature takes it further."""
+    for _ in range(_FRESH_CURVATURES):
+        if (basis := whitening(scaled, point)) is None:
+            break
+        space = Coordinates(scaled.potential, scaled.points(point), scaled.basis[:, None] * basis)
+        if np.linalg.norm(space.density(0 * point)[1]) < 1:
+            return space
+        (top,) = climb(space, 0 * point[None], steps, _CLOSE_ENOUGH)[1]
+        point = space.points(top) / scaled.basis
+    return None
 
 
 def _is_near(point: np.ndarray, mode: Coordinates) -> bool:

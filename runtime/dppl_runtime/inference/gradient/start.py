@@ -13,7 +13,9 @@ from torch import Tensor
 
 from dppl_runtime.inference.gradient.potential import Potential
 
-_MEMORY, _RETREATS, _NUDGE = 10, 25, 1e-4
+_MEMORY, _RETREATS = 10, 25
+_NUDGE, _SMALL, _NUDGINGS = 1e-4, 0.03, 4  # of the prior's width; of the posterior's; tries
+_WIDEST, _FLAT = 4.0, 1e3  # variances, beside the prior's: the most that is used, and no peak
 
 
 @dataclass(frozen=True)
@@ -80,11 +82,24 @@ def _directions(gradients: np.ndarray, pairs: list[_Pair], scale: np.ndarray) ->
     return directions
 
 
+def _rescaled(
+    scale: np.ndarray, moves: np.ndarray, changes: np.ndarray, bends: np.ndarray
+) -> np.ndarray:
+    """The diagonal that L-BFGS starts from, after one more step (Gilbert and Lemaréchal, 1989).
+
+    It learns each parameter's width, so that widths which differ by orders cost few steps.
+    """
+    stiffness = _dots(changes, scale * changes) / (bends * scale)
+    shares = stiffness * moves**2
+    left = np.maximum(1 - shares / shares.sum(1, keepdims=True), 1e-12)
+    return 1 / (stiffness * left + changes**2 / bends)
+
+
 def climb(
     space: Coordinates, starts: np.ndarray, steps: int, least_gain: float = 1e-7
 ) -> tuple[np.ndarray, np.ndarray]:
     """L-BFGS from each row at once, with backtracking: a weight of 0 is just a bad step."""
-    points, scale, pairs = np.array(starts, float), np.ones((len(starts), 1)), list[_Pair]()
+    points, scale, pairs = np.array(starts, float), np.ones(np.shape(starts)), list[_Pair]()
     densities, gradients = space.at(points)
     is_climbing = densities > -math.inf
     for _ in range(steps):
@@ -108,7 +123,7 @@ def climb(
         bends = _dots(moves, changes)
         is_bent = bends > 1e-5 * least_gain
         pairs = [*pairs[1 - _MEMORY :], _Pair(moves, changes, np.where(is_bent, 1 / bends, 0))]
-        scale = np.where(is_bent, bends / _dots(changes, changes), 2 * scale)
+        scale = np.where(is_bent, _rescaled(scale, moves, changes, bends), 2 * scale)
         is_climbing = new_densities - densities > least_gain
         points, densities, gradients = points + moves, new_densities, new_gradients
         if not is_climbing.any():
@@ -117,16 +132,41 @@ def climb(
 
 
 def whitening(space: Coordinates, peak: np.ndarray) -> np.ndarray | None:
-    """A square root of the inverse Hessian, if the peak is a proper mode."""
-    size, nudges = len(peak), _NUDGE * np.eye(len(peak))
-    densities, gradients = space.at(np.concatenate([peak + nudges, peak - nudges, peak[None]]))
-    if not math.isfinite(densities.sum()):
+    """A square root of the inverse Hessian, if the density bends down in all directions."""
+    if (hessian := _hessian(space, peak)) is None:
         return None
-    hessian = (gradients[size:-1] - gradients[:size]) / (2 * _NUDGE)
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    if curvatures.min() < 1e-3 or np.square(gradients[-1] @ axes) @ (1 / curvatures) > 1:
+    # With 1 on its diagonal, the small eigenvalues are not lost beside the large ones.
+    widths = 1 / np.sqrt(hessian.diagonal())
+    curvatures, axes = np.linalg.eigh(widths[:, None] * (hessian + hessian.T) / 2 * widths)
+    if not curvatures.min() > 0:
         return None
-    return axes / np.sqrt(np.maximum(curvatures, 0.25))  # at most twice as wide as the prior
+    basis = widths[:, None] * axes / np.sqrt(curvatures)
+    variances, turn = np.linalg.eigh(basis.T @ basis)
+    if variances.max() > _FLAT:
+        return None
+    return basis @ turn / np.sqrt(np.maximum(variances / _WIDEST, 1))
+
+
+def _hessian(space: Coordinates, peak: np.ndarray) -> np.ndarray | None:
+    """Of the negative log density, by central differences, if it bends down along each axis.
+
+    A nudge has to be small beside the posterior's width, which is only known from the result. So
+    an axis is nudged again, by less, until it is.
+    """
+    size = len(peak)
+    hessian, nudges, axes = np.empty((size, size)), np.full(size, _NUDGE), np.arange(size)
+    for _ in range(_NUDGINGS):
+        moves = np.diag(nudges)[axes]
+        densities, gradients = space.at(np.concatenate([peak + moves, peak - moves]))
+        ahead, behind = np.split(gradients, 2)
+        hessian[axes] = (behind - ahead) / (2 * nudges[axes, None])
+        if not (np.isfinite(densities).all() and (hessian.diagonal() > 0).all()):
+            return None
+        widths = 1 / np.sqrt(hessian.diagonal())
+        if not len(axes := np.flatnonzero(nudges > _SMALL * widths)):
+            break
+        nudges[axes] = _SMALL / 10 * widths[axes]
+    return hessian
 
 
 def scaled_like(potential: Potential, draws: np.ndarray) -> Coordinates:
