@@ -45,7 +45,13 @@ from dppl_runtime.distributions.discrete import (
     Poisson,
     UniformDiscrete,
 )
-from dppl_runtime.distributions.multivariate import Dirichlet, LKJCholesky, MultivariateGaussian
+from dppl_runtime.distributions.multivariate import (
+    Dirichlet,
+    LKJCholesky,
+    MultivariateGaussian,
+    MultivariateGaussianCholesky,
+)
+from dppl_runtime.distributions.ordered import Ordered
 from dppl_runtime.distributions.wiener import Wiener
 from dppl_runtime.effects import write as print
 from dppl_runtime.effects import write_line as print_line
@@ -97,22 +103,24 @@ from dppl_runtime.values.arithmetic import (
     pdf_gaussian,
     quotient,
     remainder,
-    sigmoid,
     sqrt,
     where,
 )
 from dppl_runtime.values.arithmetic import power as pow
 from dppl_runtime.values.arranging import filtered as filter
 from dppl_runtime.values.arranging import group_by, sort
+from dppl_runtime.values.links import exp, log_sigmoid, sigmoid, softmax
 from dppl_runtime.values.logarithms import log_sum_exp
 from dppl_runtime.values.nests import Held, Option, Record, Variant, updated
-from dppl_runtime.values.ops import atan, cos, erf, exp, expm1, sin, tan, tanh, to_float
+from dppl_runtime.values.ops import atan, cos, erf, expm1, sin, tan, tanh, to_float
 from dppl_runtime.values.ops import negation as not_
 from dppl_runtime.values.piecewise import absolute as abs
 from dppl_runtime.values.piecewise import ceil, floor
 from dppl_runtime.values.piecewise import maximum as max
 from dppl_runtime.values.piecewise import minimum as min
 from dppl_runtime.values.piecewise import nearest as round
+from dppl_runtime.values.scans import integers as range
+from dppl_runtime.values.scans import scanl
 from dppl_runtime.values.sequences import (
     create,
     foldl,
@@ -132,7 +140,15 @@ from dppl_runtime.values.sequences import each as iter
 from dppl_runtime.values.sequences import mapped as map
 from dppl_runtime.values.sequences import replaced as set
 from dppl_runtime.values.sequences import zipped as zip
-from dppl_runtime.values.text import error, float_to_string, int_to_string, join, never, no_match
+from dppl_runtime.values.text import (
+    eq,
+    error,
+    float_to_string,
+    int_to_string,
+    join,
+    never,
+    no_match,
+)
 
 __all__ = [
     "APF",
@@ -179,10 +195,12 @@ __all__ = [
     "Mixture",
     "Multinomial",
     "MultivariateGaussian",
+    "MultivariateGaussianCholesky",
     "NaiveMCMC",
     "NegativeBinomial",
     "Number",
     "Option",
+    "Ordered",
     "Poisson",
     "Posterior",
     "Reciprocal",
@@ -210,6 +228,7 @@ __all__ = [
     "create",
     "diff",
     "div",
+    "eq",
     "equal",
     "erf",
     "error",
@@ -242,6 +261,7 @@ __all__ = [
     "log_density",
     "log_evidence",
     "log_gamma",
+    "log_sigmoid",
     "log_sum_exp",
     "log_survival",
     "log_weight",
@@ -269,15 +289,18 @@ __all__ = [
     "print",
     "print_line",
     "quotient",
+    "range",
     "record",
     "remainder",
     "resample",
     "round",
     "run_script",
+    "scanl",
     "set",
     "settings",
     "sigmoid",
     "sin",
+    "softmax",
     "solve",
     "solve_root",
     "solve_until",

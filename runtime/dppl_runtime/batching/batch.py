@@ -45,7 +45,7 @@ class Batch(Lifted):
     It holds an array, or a tensor where a derivative or a caller's device may be at stake.
     """
 
-    __slots__ = ("_data", "_home", "_seen", "_view")
+    __slots__ = ("_data", "_home", "_seen", "_view", "link")  # the last is for `values/links.py`
     priority = 1
 
     def __init__(self, data: Tensor | np.ndarray, frame: Frame) -> None:

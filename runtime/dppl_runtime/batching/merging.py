@@ -15,6 +15,7 @@ from dppl_runtime.batching.frames import Frame
 from dppl_runtime.context import context
 from dppl_runtime.errors import Unbatchable
 from dppl_runtime.values.kinds import LaneData, Number, Value
+from dppl_runtime.values.links import unlinked
 from dppl_runtime.values.nests import Form, Undecided, assemble, parts
 from dppl_runtime.values.ops import PLAIN, is_number
 from dppl_runtime.values.tensors import as_tensors, carries_derivative, plain
@@ -114,7 +115,7 @@ class Merger:
             values = [_held(v, f) if type(v) is Batch else v for v, f in zip(values, frames)]
         types = set(map(type, values))
         if types <= PLAIN and len(set(values)) == 1:
-            return values[0]
+            return unlinked(values[0])
         if int in types and any(type(value) is int and abs(value) > _LARGEST for value in values):
             raise Unbatchable("an integer beyond 2^62 differs between particles")
         if not types <= _WITHOUT_TORCH:

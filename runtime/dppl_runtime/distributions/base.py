@@ -121,6 +121,8 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
         if not any(map(_is_open, flatten((x, self))[0])):
             return self._log_density(x)
         counts = is_valid & self._contains(x)
+        if isinstance(counts, Tensor) and not torch.jit.is_tracing() and ops.holds(counts):
+            return self._log_density(x)  # a copy would have forgotten the argument of its link
 
         def cut_off(number: SomeNumber) -> Number:
             return ops.select(counts, number, number.detach()) if _is_open(number) else number

@@ -15,7 +15,8 @@ from dppl_runtime.distributions.base import Distribution, Shape, as_arrays
 from dppl_runtime.distributions.conditions import every
 from dppl_runtime.distributions.continuous import Flat, Gaussian, TruncatedGaussian
 from dppl_runtime.distributions.discrete import Categorical
-from dppl_runtime.distributions.supports import Interval, Support, Vectors
+from dppl_runtime.distributions.ordered import RisingVectors
+from dppl_runtime.distributions.supports import Interval, Rising, Support, Vectors
 from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.values import ops
 from dppl_runtime.values.incomplete import Tails, from_one_tail
@@ -223,11 +224,9 @@ class Mixture(Distribution):
         spaces = [component._space() for component in self._parameters[1]]
         if isinstance(spaces[0], Interval):
             return super()._space()
-        return (
-            spaces[0]
-            if spaces.count(spaces[0]) == len(spaces)
-            else Vectors(len(self._first._parameters[-1]))
-        )
+        if all(isinstance(space, Rising) for space in spaces):
+            return Rising(spaces[0].dimension, Interval(*self._bounds(*self._parameters)))
+        return spaces[0] if spaces.count(spaces[0]) == len(spaces) else Vectors(self.event_shape[0])
 
     # Its values are those of its components
 
@@ -253,7 +252,9 @@ class Mixture(Distribution):
 
     @property
     def support(self) -> Any:
-        if isinstance(self._space(), Vectors):
+        if isinstance(space := self._space(), Rising):
+            return RisingVectors(space)
+        if isinstance(space, Vectors):
             return constraints.real_vector
         if self.event_shape or self._first.support is constraints.boolean:
             return self._first.support

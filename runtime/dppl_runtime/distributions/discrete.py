@@ -16,18 +16,44 @@ from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import x_log_y
 from dppl_runtime.values.axes import as_number, tensor_on
 from dppl_runtime.values.incomplete import Tails, beta_tails, from_one_tail, from_sizes, gamma_tails
-from dppl_runtime.values.kinds import Draw, DrawParameter, DrawSize, Number, Truth, Value
+from dppl_runtime.values.kinds import (
+    Draw,
+    DrawParameter,
+    DrawSize,
+    Number,
+    SomeNumber,
+    Truth,
+    Value,
+)
+from dppl_runtime.values.links import (
+    log_of,
+    log_of_complement,
+    log_sigmoid,
+    log_sigmoids,
+    log_softmax,
+    sigmoid,
+    softmax,
+)
 from dppl_runtime.values.logarithms import log_complement, log_rising, log_sum_exp
 from dppl_runtime.values.ops import div, lgamma, log, log1p, select
 from dppl_runtime.values.repetition import repeat
 from dppl_runtime.values.tensors import plain
 
 _DISCRETE = "is discrete"
+_TINY, _HUGE = 1e-100, 1e300
 _WEIGHTS = "probabilities that are not negative, and not all 0"
 
 
 def _valid_weights(ps: Sequence[Number]) -> Truth:
-    return every(p >= 0 for p in ps) & (sum(ps) > 0) & (sum(ps) < math.inf)
+    total = sum(ps)
+    if type(total) is float:  # then all are plain numbers, and a NaN shows in the total
+        return 0 < total < math.inf and min(ps) >= 0  # type: ignore[type-var]
+    return every(p >= 0 for p in ps) & positive(total)
+
+
+def _times(count: Number, log_p: Number) -> Number:
+    """The log probability of so many events. That of none is 0, even if they are impossible."""
+    return count * select(count == 0, 0.0, log_p)
 
 
 def _as_integer(value: Value) -> Number:
@@ -76,6 +102,20 @@ class _OverIntegers(Distribution):
         return constraints.integer_interval(low, high)
 
 
+class _Linked(Distribution):
+    """A distribution whose last parameter is the argument of its link, as Stan's `bernoulli_logit`.
+
+    The plain distribution's constructor makes one when it is given that by keyword.
+    """
+
+    def _complaint(self) -> str:
+        return f"invalid parameter: `{type(self).__bases__[-1].__name__}` needs {self._rule}"
+
+
+def _expit(x: DrawParameter) -> DrawParameter:
+    return np.exp(-np.logaddexp(0.0, -x)) if isinstance(x, np.ndarray) else sigmoid(x)
+
+
 class Bernoulli(Distribution):
     _pyro = dist.Bernoulli
     _rule = "a probability from 0 to 1"
@@ -88,23 +128,44 @@ class Bernoulli(Distribution):
     _mean = staticmethod(lambda p: p)
     _bounds = staticmethod(lambda p: (0, 1))
     _is_whole: Any = _OverIntegers._is_whole
-    _density = staticmethod(lambda x, p: log(select(x == 1, p, 1 - p)))
+
+    def __init__(self, p: Value = None, *, logits: Value = None) -> None:
+        if logits is not None:
+            self.__class__, p = BernoulliLogit, logits
+        self._parameters = (p,)
+
+    @staticmethod
+    def _log_mass(is_true: Truth, p: Number) -> Number:
+        if type(is_true) is bool:
+            return log_of(p) if is_true else log_of_complement(p)
+        return select(is_true, log_of(p), log_of_complement(p))
+
+    def _density(self, x: Number, p: Number) -> Number:
+        return self._log_mass(x == 1, p)
 
     def _log_density(self, x: Truth) -> Number:
         p = self._parameters[0]
         if isinstance(x, Tensor) and x.dtype is not torch.bool:
-            return select((x == 0) | (x == 1), log(select(x == 1, p, 1 - p)), -math.inf)
-        return log(select(x, p, 1 - p))
+            return select((x == 0) | (x == 1), self._density(x, p), -math.inf)
+        return self._log_mass(x, p)
 
     def _log_tails(self, x: Number) -> Tails:
-        p = self._parameters[0]
-        return _unless_certain(x != 0, False, _from_masses(1 - p, p))
+        tails = self._log_density(False), self._log_density(True)
+        return _unless_certain(x != 0, False, tails)
 
     def _decode(self, value: Value) -> Value:
         return as_number(tensor_on(None, value) != 0)
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
         return _enumerated(self, torch.arange(2, dtype=torch.float64), expand)
+
+
+class BernoulliLogit(_Linked, Bernoulli):
+    _pyro_arguments = staticmethod(lambda x: (None, x))
+    _valid: Any = staticmethod(lambda x: x <= math.inf)
+    _draw: Any = staticmethod(lambda rng, size, x: rng.random(size) < _expit(x))
+    _mean: Any = staticmethod(sigmoid)
+    _log_mass: Any = staticmethod(lambda is_true, x: log_sigmoid(select(is_true, x, -x)))
 
 
 class Binomial(_OverIntegers):
@@ -114,17 +175,39 @@ class Binomial(_OverIntegers):
     _bounds = staticmethod(lambda n, p: (0, n))
     _draw = staticmethod(lambda rng, size, n, p: rng.binomial(n, p, size))
     _mean = staticmethod(lambda n, p: ops.to_float(n) * p)
+    _shares = staticmethod(lambda p: (p, 1 - p))
+    _log_shares = staticmethod(lambda p: (log_of(p), log_of_complement(p)))
 
-    @staticmethod
-    def _density(k: Number, n: Number, p: Number) -> Number:
+    def __init__(self, n: Value, p: Value = None, *, logits: Value = None) -> None:
+        if logits is not None:
+            self.__class__, p = BinomialLogit, logits
+        self._parameters = (n, p)
+
+    def _density(self, k: Number, n: Number, p: Number) -> Number:
+        log_p, log_q = self._log_shares(p)
         ways = lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1)
-        return ways + x_log_y(k, p) + x_log_y(n - k, 1 - p)
+        return ways + _times(k, log_p) + _times(n - k, log_q)
 
-    @staticmethod
-    def _tails(k: Number, n: Number, p: Number) -> Tails:
-        inside = select((p > 0) & (p < 1), p, 0.5)
-        rest = select(k < n, n - k, 1.0)
-        return _unless_certain(p == 0, p == 1, beta_tails(rest, k + 1, 1 - inside, inside))
+    def _tails(self, k: Number, n: Number, parameter: Number) -> Tails:
+        """Where a share is tiny, the tail beyond `k` is its nearest term."""
+        p, q = self._shares(parameter)
+        is_rare, is_extreme = p < _TINY, (p < _TINY) | (q < _TINY)
+        p, q = select(is_extreme, 0.5, p), select(is_extreme, 0.5, q)
+        below, above = beta_tails(select(k < n, n - k, 1.0), k + 1, q, p)
+        if is_extreme is False:
+            return below, above
+        nearest = self._density(select(is_rare & (k < n), k + 1, k), n, parameter)
+        far = from_one_tail(ops.negation(is_rare), nearest)
+        return select(is_extreme, far[0], below), select(is_extreme, far[1], above)
+
+
+class BinomialLogit(_Linked, Binomial):
+    _pyro_arguments = staticmethod(lambda n, x: (n, None, x))
+    _valid: Any = staticmethod(lambda n, x: (n >= 0) & (n < 2**62) & (x <= math.inf))
+    _draw: Any = staticmethod(lambda rng, size, n, x: rng.binomial(n, _expit(x), size))
+    _mean: Any = staticmethod(lambda n, x: ops.to_float(n) * sigmoid(x))
+    _shares: Any = staticmethod(lambda x: (sigmoid(x), sigmoid(-x)))
+    _log_shares: Any = staticmethod(log_sigmoids)
 
 
 class BetaBinomial(_OverIntegers):
@@ -164,12 +247,34 @@ class Poisson(_OverIntegers):
     _bounds = staticmethod(lambda rate: (0, None))
     _draw = staticmethod(lambda rng, size, rate: rng.poisson(rate, size))
     _mean = staticmethod(lambda rate: rate)
-    _density = staticmethod(lambda k, rate: x_log_y(k, rate) - rate - lgamma(k + 1))
+    _log_mean = staticmethod(lambda rate: log_of(rate))
 
-    @staticmethod
-    def _tails(k: Number, rate: Number) -> Tails:
-        above, below = gamma_tails(k + 1, select(rate > 0, rate, 1.0))
-        return _unless_certain(rate == 0, False, (below, above))
+    def __init__(self, rate: Value = None, *, log_rate: Value = None) -> None:
+        if log_rate is not None:
+            self.__class__, rate = PoissonLog, log_rate
+        self._parameters = (rate,)
+
+    def _density(self, k: Number, parameter: Number) -> Number:
+        return _times(k, self._log_mean(parameter)) - self._mean(parameter) - lgamma(k + 1)
+
+    def _tails(self, k: Number, parameter: Number) -> Tails:
+        """At a tiny rate, the tail above `k` is its first term."""
+        rate = self._mean(parameter)
+        is_rare = rate < _TINY
+        above, below = gamma_tails(k + 1, select(is_rare, 1.0, rate))
+        if is_rare is False:
+            return below, above
+        nearest = self._density(k + 1, parameter)
+        return select(is_rare, -ops.exp(nearest), below), select(is_rare, nearest, above)
+
+
+class PoissonLog(_Linked, Poisson):
+    _pyro_arguments = staticmethod(lambda x: (x.exp(),))
+    _rule = f"{Poisson._rule}, so a log rate of at most 41.4"
+    _valid: Any = staticmethod(lambda x: x <= math.log(1e18))
+    _mean: Any = staticmethod(lambda x: ops.exp(x))
+    _log_mean: Any = staticmethod(lambda x: x)
+    _draw: Any = staticmethod(lambda rng, size, x: rng.poisson(np.exp(x), size))
 
 
 class NegativeBinomial(_OverIntegers):
@@ -238,9 +343,18 @@ class Categorical(_OverIntegers):
     _bounds = staticmethod(lambda ps: (0, len(ps) - 1))
     _mean = staticmethod(lambda ps: div(sum(k * p for k, p in enumerate(ps)), sum(ps)))
 
+    def __init__(self, ps: Value = None, *, logits: Value = None) -> None:
+        if logits is not None:
+            self.__class__, ps = CategoricalLogit, logits
+        self._parameters = (ps,)
+
+    def _index(self, k: Number) -> SomeNumber:
+        return ops.to_int(select(self._contains(k), k, 0))
+
     def _density(self, k: Number, ps: Sequence[Number]) -> Number:
-        index = ops.to_int(select(self._contains(k), k, 0))
-        return log(div(ops.pick(index, list(ps)), sum(ps)))
+        index = self._index(k)
+        chosen = log_of(ps[index]) if type(index) is int else ops.pick(index, map(log_of, ps))
+        return chosen - log(sum(ps))
 
     @staticmethod
     def _tails(k: Number, ps: Sequence[Number]) -> Tails:
@@ -261,6 +375,31 @@ class Categorical(_OverIntegers):
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
         return _enumerated(self, torch.arange(len(self._parameters[0])), expand)
+
+
+class CategoricalLogit(_Linked, Categorical):
+    _pyro_arguments = staticmethod(lambda xs: (None, xs.clamp(max=_HUGE)))
+    _mean: Any = staticmethod(lambda xs: Categorical._mean(softmax(xs)))
+
+    @staticmethod
+    def _valid(xs: Sequence[Number]) -> Truth:
+        return every(x <= math.inf for x in xs) & ops.negation(every(x == -math.inf for x in xs))
+
+    def _density(self, k: Number, xs: Sequence[Number]) -> Number:
+        index, logs = self._index(k), log_softmax(xs)
+        return logs[index] if type(index) is int else ops.pick(index, logs)
+
+    @staticmethod
+    def _tails(k: Number, xs: Sequence[Number]) -> Tails:
+        logs = log_softmax(xs)
+        below = log_sum_exp([select(at <= k, x, -math.inf) for at, x in enumerate(logs)])
+        above = log_sum_exp([select(at > k, x, -math.inf) for at, x in enumerate(logs)])
+        return from_one_tail(below < above, select(below < above, below, above))
+
+    @staticmethod
+    def _draw(rng: np.random.Generator, size: DrawSize, xs: np.ndarray) -> Draw:
+        xs = np.clip(xs, -_HUGE, _HUGE)
+        return Categorical._draw(rng, size, np.exp(xs - xs.max(-1, keepdims=True)))
 
 
 class Multinomial(OverSequences):

@@ -107,6 +107,20 @@ class MultivariateGaussian(OverSequences):
         return mean + (lower @ noise).squeeze(-1)
 
 
+class MultivariateGaussianCholesky(MultivariateGaussian):
+    _rule = "a finite mean, and a lower triangle of its size with a positive diagonal"
+
+    def __init__(self, mean: Value, lower: Value) -> None:
+        self._parameters = (mean, lower)
+        self._fits = 0 < len(mean) == len(lower) and matrices.is_square(lower)
+        self._lower = [list(row) for row in lower] if self._fits else []
+        self._is_definite = every(
+            is_finite(entry) if column < at else positive(entry) if column == at else entry == 0
+            for at, row in enumerate(self._lower)
+            for column, entry in enumerate(row)
+        )
+
+
 class LKJCholesky(Distribution):
     """By Lewandowski, Kurowicka and Joe (2009): the partial correlations in each column are
     independent, with a symmetric beta distribution. A draw is a flat list, and a value has rows."""

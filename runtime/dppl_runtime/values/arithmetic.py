@@ -57,12 +57,6 @@ def log1p(x: Number) -> SomeNumber:
     return ops.log1p(select(undefined, 1e-13 - 1 if is_replaced else 0.0, x))
 
 
-def sigmoid(x: Number) -> SomeNumber:
-    is_low = x < 0
-    small = ops.exp(select(is_low, x, -x))
-    return ops.div(select(is_low, small, 1.0), 1 + small)
-
-
 def logit(p: Number) -> SomeNumber:
     undefined = (p <= 0) | (p >= 1)
     is_replaced = _is_replaced("`logit` of a number that is not between 0 and 1", undefined)

@@ -24,6 +24,14 @@ def join(*texts: Sequence[Value]) -> str:
     return "".join([text(part) for part in texts])
 
 
+def eq(a: Value, b: Value) -> SomeNumber:
+    """`==`, where the sides may be strings, which are each a `str` or a sequence of characters."""
+    result = a == b
+    if result is False and isinstance(decided(a), Sequence) and isinstance(decided(b), Sequence):
+        return text(a) == text(b)
+    return result
+
+
 def float_to_string(x: SomeNumber) -> str:
     """As Miking prints a float: twelve digits, and a point after a whole number."""
     digits = f"{float(plain(x) if isinstance(x, Tensor) else x):.12g}"

@@ -1,7 +1,8 @@
 """The one table of built-in names. The resolver, checker, emitter and manual all read it.
 
 A type is written in the language's own syntax. The variable `num` stands for `Int` or `Float`,
-`nest` and `nest2` for nests of floats, and `mean` for `a` with its integers turned to floats.
+`eq` for those or `Bool`, `Char` or `String`, `nest` and `nest2` for nests of floats, and `mean` for
+`a` with its integers turned to floats.
 A `FloatP` or `FloatN` parameter demands that modifier; a `FloatA` result takes the lowest
 modifier among the arguments.
 """
@@ -39,8 +40,9 @@ OPERATORS = group(
     *(row(symbol, "num -> num -> num", symbol, "") for symbol in "+-*"),
     _partial(row("/", _A2, "rt.div", "", rule="divide")),
     row("unary -", "num -> num", "-", ""),
+    *(row(symbol, "eq -> eq -> Bool", symbol, "", rule="compare") for symbol in ("==", "!=")),
     *(row(symbol, "num -> num -> Bool", symbol, "", rule="compare")
-      for symbol in _COMPARISONS.values()),
+      for symbol in ("<", "<=", ">", ">=")),
 )
 
 COMMON = {
@@ -64,6 +66,7 @@ COMMON = {
         _partial(row("log1p", _A1, "rt.log1p", "`log (1 + x)`, accurate near 0; 0 for `x ≤ -1`")),
         row("sigmoid", _A1, "rt.sigmoid", "`1 / (1 + exp (-x))`"),
         _partial(row("logit", _A1, "rt.logit", "its inverse; 0 unless `0 < p < 1`")),
+        row("logSigmoid", _A1, "rt.log_sigmoid", "`log (sigmoid x)`, without underflow"),
         row("erf", _A1, "rt.erf", "the error function"),
         _partial(row("logGamma", _A1, "rt.log_gamma", "logarithm of the size of Γ; 0 at a pole",
                      rule="overflows")),
@@ -100,6 +103,8 @@ COMMON = {
     **group(
         "Sequences",
         row("create", "Int -> (Int -> a) -> [a]", "rt.create", "`[f 0, …, f (n - 1)]`"),
+        row("range", "Int -> Int -> [Int]", "rt.range", "`[a, …, b - 1]`; empty unless `a < b`",
+            _FAIL),
         row("length", "[a] -> Int", "len", "the number of elements"),
         row("get", "[a] -> Int -> a", "rt.get", "the element at an index, from 0", _FAIL),
         row("set", "[a] -> Int -> a -> [a]", "rt.set", "a copy with one element replaced", _FAIL),
@@ -120,6 +125,8 @@ COMMON = {
         row("iteri", "(Int -> a -> ()) -> [a] -> ()", "rt.iteri", "`iter`, with the index"),
         row("foldl", "(b -> a -> b) -> b -> [a] -> b", "rt.foldl", "fold from the first element"),
         row("foldr", "(a -> b -> b) -> b -> [a] -> b", "rt.foldr", "fold from the last element"),
+        row("scanl", "(b -> a -> b) -> b -> [a] -> [b]", "rt.scanl",
+            "all the values of a `foldl`, the initial one first"),
         row("zip", "[a] -> [b] -> [(a, b)]", "", "pairs, as far as the shorter one goes",
             rule="pairs"),
         row("zipWith", "(a -> b -> c) -> [a] -> [b] -> [c]", "rt.zip_with",
@@ -131,6 +138,8 @@ COMMON = {
             "equal keys, in the order of first appearance", _FAIL, "keys"),
         row("logSumExp", "[FloatA] -> FloatA", "rt.log_sum_exp",
             "`log (sum (map exp xs))`, without overflow"),
+        row("softmax", "[FloatA] -> [FloatA]", "rt.softmax",
+            "`map exp xs`, scaled to sum to 1, without overflow"),
     ),
     **group(
         "Matrices",

@@ -29,6 +29,8 @@ class Builtin:
     rule: str = ""  # names a typing or lowering rule that the type alone cannot express
     methods: dict[str, MethodKind] | None = None  # one of which is written before the arguments
     is_partial: bool = False  # undefined for some arguments, so a warning may have to name its line
+    link: str = ""  # of a distribution: the built-in whose argument can stand for its last one
+    keyword: str = ""  # if that is what it is given, the name by which the runtime takes it
 
     @cached_property
     def arity(self) -> int:

@@ -115,6 +115,8 @@ class BuiltinUse:
                 if name not in self._variables:
                     shape = self.types.shapes.table_variables[self.node][name]
                     self._variables[name] = self.types.fresh(shape)
+                if name == "eq" and isinstance(self._variables[name], Mark):  # not a string
+                    return self._float("P")
                 if name == "num" and not is_result:  # each operand has a mark of its own
                     return self._float("P" if self.builtin.rule in ("compare", "order") else "A")
                 return self.graph.lowest(self._floats) if name == "num" else self._variables[name]

@@ -21,6 +21,8 @@ _NESTS = "floats, alone or in tuples, records and sequences"
 def describe(shape: Shape) -> str:
     shape, head = follow(shape), head_of(shape)
     if isinstance(shape, Unknown) and not shape.fields:
+        if shape.equatable and not shape.numeric:
+            return "a number, a Bool, a Char or a String"
         return "a number" if shape.numeric else _NESTS if shape.nest else "a value"
     if head in _NAMES:
         return _NAMES[head]

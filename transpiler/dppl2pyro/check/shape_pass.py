@@ -239,6 +239,7 @@ class _Inference:
         for name, variable in variables.items():
             assert isinstance(variable, Unknown)
             variable.numeric, variable.nest = name == "num", name.startswith("nest")
+            variable.equatable = name == "eq"
             if name == "a":
                 variable.mean = variables.get("mean")
         if node.builtin.name == "solveode":
@@ -393,7 +394,13 @@ class _Inference:
         seen = set()
         for name, variable in scope.items():
             shape = follow(variable)
-            if isinstance(shape, Known) or shape.numeric or shape.nest or shape.fields:
+            if (
+                isinstance(shape, Known)
+                or shape.numeric
+                or shape.equatable
+                or shape.nest
+                or shape.fields
+            ):
                 actual = f"only {mismatches.describe(shape)}"
             elif shape in seen or shape.level <= self._level:
                 actual = "only one type, which something else decides"

@@ -15,6 +15,7 @@ class Unknown:
     level: int
     link: Shape | None = None
     numeric: bool = False  # Int or Float
+    equatable: bool = False  # what `==` takes: a number, a Bool, a Char or a String
     nest: bool = False  # floats in tuples, records and sequences
     fields: dict[str, Shape] = field(default_factory=dict)
     mean: Shape | None = None  # this shape with its integers turned to floats

@@ -85,6 +85,8 @@ class _Printer:
         if shape.numeric or shape.nest:
             self.has_numbers |= shape.numeric
             return self._float(type) + "|Int" * (shape.numeric and self.marks_numbers)
+        if shape.equatable:
+            return f"{self._float(type)}|Int|Bool|Char|String"
         if self.uses[shape] == 1:
             return "_"
         if shape not in self._letters:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from dppl2pyro import limits
 from dppl2pyro.check.shapes import (
+    CHAR,
     FLOAT,
     Known,
     Shape,
@@ -11,6 +12,7 @@ from dppl2pyro.check.shapes import (
     fields_of,
     follow,
     head_of,
+    parts_of,
     walk,
 )
 
@@ -74,14 +76,18 @@ def generalise(shapes: list[Shape], level: int) -> tuple[Unknown, ...]:
     if not any(head_of(shape) == "->" for shape in shapes):
         # `let n = 2` is one number, an integer or a float, and not both.
         for unknown in found:
-            if unknown.numeric or unknown.nest or unknown.fields or unknown.mean:
+            is_bounded = unknown.numeric or unknown.equatable or unknown.nest
+            if is_bounded or unknown.fields or unknown.mean:
                 keep_at(level, unknown)
     return tuple(unknown for unknown in found if unknown.level > level)
 
 
 def instantiate(scheme: Scheme, level: int) -> tuple[Shape, list[Shape]]:
     """A copy of the scheme's shape, and the new unknowns that stand for its variables."""
-    fresh = {v: Unknown(level, numeric=v.numeric, nest=v.nest) for v in scheme.variables}
+    fresh = {
+        v: Unknown(level, numeric=v.numeric, equatable=v.equatable, nest=v.nest)
+        for v in scheme.variables
+    }
 
     def copy(shape: Shape) -> Shape:
         shape = follow(shape)
@@ -145,6 +151,8 @@ class _Attempt:
         unknown.link = shape
         if unknown.numeric:
             self._demand_number(shape)
+        if unknown.equatable:
+            self._demand_equality(shape)
         if unknown.nest:
             self._demand_nest(shape)
         for label, field in unknown.fields.items():
@@ -173,13 +181,23 @@ class _Attempt:
         elif head_of(shape) not in ("Float", "Int"):
             raise Mismatch("different", shape)
 
+    def _demand_equality(self, shape: Shape) -> None:
+        shape = follow(shape)
+        if isinstance(shape, Unknown) and not (shape.fields or shape.nest or shape.mean):
+            self._save(shape)
+            shape.equatable = True
+        elif head_of(shape) == "[]":
+            self.unify(CHAR, parts_of(shape)[0])
+        elif head_of(shape) not in ("Bool", "Char"):
+            self._demand_number(shape)
+
     def _demand_nest(self, shape: Shape) -> None:
         shape = follow(shape)
         if isinstance(shape, Known):
             if shape.head not in ("Float", "[]") and not isinstance(shape.head, tuple):
                 raise Mismatch("nest", shape)
             parts = shape.parts
-        elif shape.numeric:
+        elif shape.numeric or shape.equatable:
             return self.unify(FLOAT, shape)
         else:
             self._save(shape)
@@ -191,7 +209,7 @@ class _Attempt:
         shape = follow(shape)
         if label in fields_of(shape):
             return self.unify(fields_of(shape)[label], field)
-        if isinstance(shape, Known) or shape.numeric:
+        if isinstance(shape, Known) or shape.numeric or shape.equatable:
             raise Mismatch("field", shape, label)
         self._adopt(shape, field)
         self._save(shape)
@@ -200,7 +218,8 @@ class _Attempt:
             self._demand_nest(field)
 
     def _demand_mean(self, shape: Shape, mean: Shape) -> None:
-        shape = follow(shape)
+        if isinstance(shape := follow(shape), Unknown) and shape.equatable:
+            self._demand_number(shape)
         if head_of(shape) in ("Float", "Int") or isinstance(shape, Unknown) and shape.numeric:
             self.unify(FLOAT, mean)
         elif isinstance(shape, Known):

@@ -146,6 +146,8 @@ class Batching:
             case t.Match():
                 return node.subject
             case t.App() if prim := builtin_call(node):
+                if prim.builtin.name == "range":
+                    return node
                 return node.arguments[0] if prim.builtin.name == "create" else None
         return None
 
@@ -282,7 +284,7 @@ class Batching:
     def _is_search(self, chain: Chain) -> bool:
         """Whether it compares floats. To fuse such a loop, the runtime has to see each round."""
         return any(
-            s.head_of(self.shapes[node.arguments[0]]) not in ("Int", "Char")
+            s.head_of(self.shapes[node.arguments[0]]) in ("Float", None)
             for node in self.own_nodes(chain.body)
             if isinstance(node, t.App)
             and (prim := builtin_call(node))

@@ -122,7 +122,7 @@ def _is_constant(batching: Batching, statement: t.Statement, eager: set[t.Binder
             case t.App() if prim := builtin_call(node):
                 takes_function = any(s.head_of(batching.shapes[a]) == "->" for a in node.arguments)
                 is_short = prim.builtin.name != "create" or batching.is_count(node.arguments[0])
-                is_fold = prim.builtin.name.startswith(("fold", "iter"))
+                is_fold = prim.builtin.name.startswith(("fold", "iter", "scan"))
                 by_builtin = any(isinstance(a, t.Prim) for a in node.arguments)
                 return (
                     not takes_function

@@ -16,7 +16,7 @@ from dppl2pyro.syntax import tree as t
 def may_be_function(shape: s.Shape) -> bool:
     shape = s.follow(shape)
     if isinstance(shape, s.Unknown):
-        return not (shape.numeric or shape.nest or shape.fields)
+        return not (shape.numeric or shape.equatable or shape.nest or shape.fields)
     return shape.head == "->"
 
 

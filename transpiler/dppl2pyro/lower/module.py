@@ -12,6 +12,7 @@ from dppl2pyro.lower.checkers import directives
 from dppl2pyro.lower.comments import Comments, paragraphs, statements, text_of
 from dppl2pyro.lower.declarations import is_function, plan
 from dppl2pyro.lower.hints import Hints
+from dppl2pyro.lower.links import with_exact_links
 from dppl2pyro.lower.names import Scope, identifier
 from dppl2pyro.lower.sites import name_sites
 from dppl2pyro.lower.tidy import tidy
@@ -45,8 +46,10 @@ def lower(checked: Checked) -> Lowered:
 
 class _Lowering:
     def __init__(self, checked: Checked) -> None:
+        as_written = Usage(checked)  # which names the sites
+        checked = with_exact_links(checked)
         self.checked, self.program = checked, checked.program
-        self.usage = Usage(checked)
+        self.usage = as_written if checked is as_written.checked else Usage(checked)
         batching, self.comments = Batching(self.usage), Comments(self.program)
         self.plan = plan(batching)
         self.module = Module(
@@ -54,7 +57,7 @@ class _Lowering:
             self.usage,
             batching,
             self.comments,
-            name_sites(self.usage),
+            name_sites(as_written),
             expressions.value,
             control.into,
         )

@@ -39,8 +39,9 @@ def apply(body: Body, prim: t.Prim, arguments: list[ast.expr]) -> ast.expr:
     """The built-in's method, if it has one, is the first argument."""
     builtin, python = prim.builtin, prim.builtin.python
     if python in _COMPARISONS:
-        test = _comparison(python, *arguments)
-        is_of_floats = s.head_of(s.parts_of(body.shape(prim))[0]) not in ("Int", "Char")
+        operand = s.follow(s.parts_of(body.shape(prim))[0])
+        test = _comparison(python, _may_be_text(operand), *arguments)
+        is_of_floats = s.head_of(operand) in ("Float", None)
         return py.placed(prim.span, test, is_exact=False) if is_of_floats else test
     if python in _OPERATORS and len(arguments) == 2:
         return ast.BinOp(arguments[0], _OPERATORS[python](), arguments[1])
@@ -52,6 +53,8 @@ def apply(body: Body, prim: t.Prim, arguments: list[ast.expr]) -> ast.expr:
         return result
     if (form := _special_form(body, prim, arguments)) is not None:
         return form
+    if builtin.keyword:
+        return py.call(python, *arguments[:-1], **{builtin.keyword: arguments[-1]})
     call = py.call(runtime_name(body, prim) or python, *arguments)
     takes_function = (
         builtin.type.startswith(("(", "Int -> (")) and "->" in builtin.type.split(")")[0]
@@ -69,13 +72,17 @@ def pairs(body: Body, prim: t.Prim, left: ast.expr, right: ast.expr) -> ast.expr
     return py.call("zip", left, right)
 
 
-def _comparison(operator: str, left: ast.expr, right: ast.expr) -> ast.expr:
+def _may_be_text(shape: s.Shape) -> bool:
+    return not shape.numeric if isinstance(shape, s.Unknown) else s.is_text(shape)
+
+
+def _comparison(operator: str, may_be_text: bool, left: ast.expr, right: ast.expr) -> ast.expr:
     if isinstance(left, ast.Constant) and isinstance(right, ast.Constant):
         return py.constant(getattr(operators, _FOLDED[operator])(left.value, right.value))
-    if isinstance(left, ast.Name) and py.same(left, right):
+    if may_be_text or isinstance(left, ast.Name) and py.same(left, right):
         if operator in ("<", ">"):
             return py.constant(False)
-        test = py.call("rt.equal", left, right)  # the usual test for NaN
+        test = py.call("rt.eq" if may_be_text else "rt.equal", left, right)  # `x == x` finds NaN
         return py.call("rt.not_", test) if operator == "!=" else test
     return ast.Compare(left, [_COMPARISONS[operator]()], [right])
 

@@ -6,6 +6,17 @@ con None : all a. () -> Option a
 
 let sum = lam xs. foldl (lam total. lam x. total + x) 0 xs
 
+let mean = lam xs.
+  if null xs then error "`mean` of an empty sequence"
+  else divf (sum xs) (int2float (length xs))
+
+let sd = lam xs.
+  if lti (length xs) 2 then error "`sd` needs at least two numbers"
+  else
+    let centre = mean xs in
+    let squares = map (lam x. let gap = subf x centre in mulf gap gap) xs in
+    sqrt (divf (sum squares) (int2float (subi (length xs) 1)))
+
 let dot = lam xs. lam ys.
   if neqi (length xs) (length ys) then
     error (concat (concat "a product needs equal lengths, but got " (int2string (length xs)))

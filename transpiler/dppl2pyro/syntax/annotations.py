@@ -142,7 +142,7 @@ def table_type(text: str) -> t.Type:
     """A type from the tables of built-ins and methods, whose variables need no `all`."""
     resolver = TypeResolver([])
     resolver.declared.bind("Option", prelude.option())
-    for name in ("a", "b", "c", "num", "nest", "nest2", "mean"):
+    for name in ("a", "b", "c", "num", "eq", "nest", "nest2", "mean"):
         resolver.variables.bind(name, True)
     return resolver.plain(parse_type(text))
 
