@@ -45,6 +45,10 @@ class Graph:
     def input(self, label: Any) -> int:
         return self.add("input", detail=label)
 
+    def size(self, number: int) -> int:
+        """0 for a scalar. Only an `ArrayGraph` has other nodes."""
+        return 0
+
     def parts(self, number: int, count: int) -> list[int]:
         return [self.add("part", number, detail=index) for index in range(count)]
 

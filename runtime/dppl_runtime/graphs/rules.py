@@ -10,6 +10,7 @@ from dppl_runtime.graphs.graph import SWITCHES, Graph
 
 # Operations whose result has the derivative 0, or none that the types would let a program ask for.
 FLAT = {"input", "constant", "floor", "trunc", "detach", "wiener", "load", *SWITCHES}
+FLAT |= {"array", "data", "opaque"}
 FLAT |= {"lt", "le", "eq", "ne", "and", "or", "not"}
 
 _FLATTENING = {"exp", "expm1", "erf", "tanh", "atan", "pow", "scale", "log_ndtr"}
