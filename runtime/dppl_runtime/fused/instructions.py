@@ -3,31 +3,47 @@
 import threading
 from collections.abc import Iterable
 from functools import cache, partial
+from typing import NamedTuple
 
 from dppl_runtime.fused.codegen import Code, Module, Value
 from dppl_runtime.fused.linking import link
+from dppl_runtime.fused.simd import Recurrence, RowLoop
 from dppl_runtime.graphs.graph import Function
 
 _ENTRY = "i64 @(ptr %memory, ptr %given)"
 _PARTIAL_SUMS = 4  # so that an addition need not wait for the one before
+FORTRAN_ARGUMENTS = 13  # the most that a routine takes; it does not look at further ones
 
+
+class Rolled(NamedTuple):
+    """A loop over scalars. It takes a count, the scratch, where its results go, and then the
+    places of each round's operands."""
+
+    function: Function
+    shared: tuple[int, ...]  # the operands that are the same in all rounds
+    width: int = 1
+
+    def write(self, code: Code) -> None:
+        _loop(code, self.function, self.shared)
+
+
+Form = Rolled | RowLoop | Recurrence
 _lock = threading.Lock()
-Body = tuple[Function, tuple[int, ...]]  # with the places of the operands that all rows share
-_loops: dict[Body, tuple[int, int]] = {}
+_loops: dict[Form, tuple[int, int]] = {}
 
 
-def loops(bodies: Iterable[Body]) -> dict[Body, tuple[int, int]]:
-    """For each body, the address of its loop and the floats of scratch that it needs.
-
-    A loop takes a count, where the results and the scratch go, and then each row's operands.
-    """
+def loops(forms: Iterable[Form]) -> dict[Form, tuple[int, int]]:
+    """For each form, the address of its code and the floats of scratch that it needs."""
     with _lock:
-        module, new = Module(1), [f for f in dict.fromkeys(bodies) if f not in _loops]
-        for index, body in enumerate(new):
-            with module.function(f"loop{index}", _ENTRY) as code:
-                _loop(code, *body)
-        addresses = link(module, is_plain=True) if new else {}
-        _loops.update({f: (addresses[f"loop{i}"], module.scratch) for i, f in enumerate(new)})
+        new = [form for form in dict.fromkeys(forms) if form not in _loops]
+        for width in {form.width for form in new}:
+            module = Module(width, simd_math=width > 1)
+            named = {f"loop{at}": f for at, f in enumerate(f for f in new if f.width == width)}
+            for name, form in named.items():
+                with module.function(name, _ENTRY) as code:
+                    form.write(code)
+            addresses = link(module, is_plain=True)
+            _loops.update({form: (addresses[name], module.scratch) for name, form in named.items()})
         return _loops
 
 
@@ -53,8 +69,8 @@ def _loop(code: Code, function: Function, shared: tuple[int, ...]) -> None:
     (before, rest), first = _hoisted(function, shared), code.floats_on("%given", 3)
     known = {place: _operand(code, first, place) for place in shared}
     hoisted = code.inline(before, list(known.values()))
-    results = code.floats_on("%memory", code.get("%given", 1))
-    code.do(f"%scratch = getelementptr double, ptr %memory, i64 {code.get('%given', 2)}")
+    results = code.floats_on("%memory", code.get("%given", 2))
+    code.do(f"%scratch = getelementptr double, ptr %memory, i64 {code.get('%given', 1)}")
     with code.counting(0, code.get("%given")) as index:
         row = code.floats_on("%given", code.linear(index, function.arity, 3))
         operands = [known.get(p) or partial(_operand, code, row, p) for p in range(function.arity)]
@@ -122,10 +138,22 @@ def _each(code: Code) -> None:
     code.do("ret i64 0")
 
 
+def _fortran(code: Code) -> None:
+    """Takes a routine, and for each argument whether it is in the memory, and its place there or
+    else its address, in bytes."""
+    memory, arguments = code.let("ptrtoint ptr %memory to i64"), []
+    for place in range(1, 2 * FORTRAN_ARGUMENTS, 2):
+        address = code.linear(code.get("%given", place), memory, code.get("%given", place + 1))
+        arguments.append(f"i64 {address}")
+    routine = code.let(f"inttoptr i64 {code.get('%given')} to ptr")
+    code.do(f"call void {routine}({', '.join(arguments)})")
+    code.do("ret i64 0")
+
+
 @cache
 def fixed() -> dict[str, int]:
     module = Module(1)
-    for name, write in (("sums", _sums), ("program", _program), ("each", _each)):
-        with module.function(name, _ENTRY) as code:
+    for write in (_sums, _program, _each, _fortran):
+        with module.function(write.__name__.lstrip("_"), _ENTRY) as code:
             write(code)
     return link(module, is_plain=True)

@@ -1,8 +1,8 @@
-"""Finding the loops in a long graph.
+"""Code for the scalar nodes of a graph, of which a program that was unrolled has very many.
 
-The graph is cut into *units*, mostly trees whose inner nodes nothing else reads. Units of one form
+They are cut into *units*, mostly trees whose inner nodes nothing else reads. Units of one form
 at one depth do not depend on each other, so they are one loop, with a row of operands for each.
-That rolls up the rows of a data set, however the program has walked over them.
+So the code stays small where the program has walked over its rows by a recursion.
 """
 
 from __future__ import annotations
@@ -13,13 +13,15 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
+from dppl_runtime.fused.fusion import Fused, Schedule
 from dppl_runtime.graphs.graph import Function, Graph
 
 _LARGEST_TREE = 48  # nodes; a long recurrence is cut into pieces that repeat
 _LONG_SUM = 8  # terms
 _WORTH_HOISTING = 16  # rows
 _WHOLE = {"loop", "linear", "apply", "solve", "pull"}  # units by themselves
-_READS = {"part", "sensitivity"}  # a result of such a unit
+_READS = {"part", "sensitivity", "factor", "implicit", "entry", "log_det"}  # compute nothing
+_STAGE = 2**32  # depths; the steps of a schedule come between those of two stages
 
 SUM = "sum"
 
@@ -39,20 +41,29 @@ class Loop:
         return tuple(p for p, column in enumerate(columns) if len(set(column)) == 1)
 
 
-def rolled(graph: Graph, outputs: Sequence[int]) -> list[Loop]:
-    """In an order in which they can run."""
-    nodes, needed = graph.nodes, graph.needed(outputs)
-    readers = [0] * len(nodes)  # a node that is read once may vanish into its reader
+def rolled(
+    graph: Graph, needed: Sequence[int], outputs: Sequence[int], schedule: Schedule
+) -> list[Loop | Fused | int]:
+    """The loops for the scalar nodes and the steps for the others, in an order that can run."""
+    readers = [0] * len(graph.nodes)  # a node that is read once may vanish into its reader
     for number in outputs:
         readers[number] = 2
     for number in needed:
-        op, operands, _ = nodes[number]
+        op, operands, _ = graph.nodes[number]
+        is_apart = op in _WHOLE or op in _READS or number in schedule.ready
         for operand in operands:
-            readers[operand] += 2 if op in _WHOLE or op in ("factor", "implicit") else 1
+            readers[operand] += 2 if is_apart else 1
     cutter = _Cutter(graph, readers)
     for number in needed:
-        cutter.visit(number)
-    return [loop for depth in sorted(cutter.loops) for loop in cutter.loops[depth].values()]
+        if number in schedule.ready:
+            cutter.depths[number] = _STAGE * schedule.ready[number]
+        else:
+            cutter.visit(number)
+    steps: list[tuple[int, Loop | Fused | int]] = [
+        (depth, loop) for depth, loops in cutter.loops.items() for loop in loops.values()
+    ]
+    steps += [(_STAGE * (stage + 1), step) for stage, step in schedule.steps]
+    return [step for _, step in sorted(steps, key=lambda pair: pair[0])]
 
 
 # A tree is an operation with its trees, a constant as a float, or a node to read as an integer.
@@ -73,7 +84,7 @@ class _Cutter:
             return
         if op == "add":
             self._add(number, *operands)
-        elif op in _READS or op in ("factor", "implicit"):
+        elif op in _READS:
             self.depths[number] = max([self.depths[operand] for operand in operands], default=0)
         elif op in _WHOLE:
             self._whole(number, op, list(operands), detail)
