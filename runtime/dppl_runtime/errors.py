@@ -14,6 +14,7 @@ from dppl_runtime.tracebacks import short_traceback
 # A generated module's {source file: {function: {lines below its first: source line}}}. Modules of
 # the first release have {source file: {Python line: source line}}.
 LINE_TABLE = "_SOURCE_LINES"
+PYTHON_TEXT = "_PYTHON_TEXT"  # of a module whose functions were sent to a worker
 
 
 class DpplError(Exception):

@@ -1,6 +1,7 @@
 """Tasks and their outcomes as bytes, however deep their values are."""
 
 import io
+import linecache
 import pickle
 import sys
 import threading
@@ -87,7 +88,9 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(value, FunctionType) and errors.LINE_TABLE in value.__globals__:
             names = value.__globals__
             kept = {"__name__": names["__name__"], errors.LINE_TABLE: errors.places(names)}
-            self.globals_ref.setdefault(id(names), kept)  # though no code names them
+            if id(names) not in self.globals_ref:  # though no code names them
+                text = "".join(linecache.getlines(value.__code__.co_filename))
+                self.globals_ref[id(names)] = {**kept, errors.PYTHON_TEXT: text}
         return super().reducer_override(value)
 
 
