@@ -163,7 +163,7 @@ def test_no_effect_happens_twice(folder, capsys):
 
 
 def test_a_model_that_differs_from_itself_is_not_accused():
-    m = module("let model = lam. let x = assume (Gaussian 0. 1.) in if x > 0. then log x else 0.")
+    m = module("let model = lam. let x = assume (Gaussian 0. 1.) in log x")
     clock = itertools.count()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

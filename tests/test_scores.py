@@ -9,7 +9,7 @@ import pytest
 import torch
 from dppl_runtime.context import changed
 from dppl_runtime.fused.density import CompiledDensity
-from dppl_runtime.graphs.models import ModelTrace
+from dppl_runtime.structure.trace import ModelTrace
 from scipy import stats
 
 from support import checked, failure, module, near, rejection, run
@@ -221,11 +221,12 @@ def exact(reference, x, parameters):
 
 
 def compiled(make, score, count):
-    trace = ModelTrace(has_gradient=True)
+    trace = ModelTrace()
     x, *parameters = inputs = [trace.input(("point", at)) for at in range(count + 1)]
     with changed(trace=trace, scopes=trace):
         result = score(make(*parameters), x)
-    return CompiledDensity(trace, inputs, [result], has_gradient=True)
+    nodes, (value,) = trace.nodes(inputs), trace.nodes([result])
+    return CompiledDensity(trace, nodes, np.arange(len(nodes)), [value], trace.graph.zero, value)
 
 
 @pytest.mark.parametrize("name", CASES)

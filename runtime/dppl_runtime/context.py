@@ -13,7 +13,7 @@ import torch
 
 from dppl_runtime import limits
 from dppl_runtime.errors import DpplError
-from dppl_runtime.protocols import Audit, Lanes, Method, Run, Scopes, TestReport, Trace
+from dppl_runtime.protocols import Audit, Calls, Lanes, Method, Rows, Run, Scopes, TestReport, Trace
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -48,6 +48,8 @@ class _Context(threading.local):
     trace: Trace | None = None  # the graph that the fused engine is recording
     scopes: Scopes | None = None  # whichever of the two has to see each call
     audit: Audit | None = None
+    rows: Rows | None = None  # follows the loops of a run, to tell each observation's row
+    calls: Calls | None = None  # notes how a caller's model enters generated code
     depth = 0  # of `diff`, `solve` and `infer` inside one another
 
     # The task that this is a part of

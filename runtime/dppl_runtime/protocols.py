@@ -19,11 +19,10 @@ class Run(Protocol):
 
     rng: np.random.Generator
     failures: Counter[Any]
-    needs_messages: bool  # whether a sample statement has to reach it through Pyro's stack
 
     def draw(self, name: str, distribution: Value) -> Value: ...
-    def observe(self, distribution: Value, value: Value) -> None: ...
-    def factor(self, log_weight: Value) -> None: ...
+    def observed(self, name: str, distribution: Value, value: Value) -> None: ...
+    def weighed(self, name: str, log_weight: Value) -> None: ...
     def reject(self, failed: Value, reason: str) -> None: ...
     def resample(self) -> None: ...
     def keep_order(self, what: str) -> None: ...
@@ -85,6 +84,22 @@ class Audit(Protocol):
 
     def replaces(self, operation: str, is_undefined: Value) -> bool:
         """Whether the operation is to give another number than 0 where it is undefined."""
+
+
+class Rows(Protocol):
+    """What knows the row that a run is at: `structure/rows.py`."""
+
+    def version(self, function: Routine) -> Routine:
+        """The function in a form that tells of its loops."""
+
+
+class Calls(Protocol):
+    """What a fit keeps of a caller's model: `inference/ownership.py`."""
+
+    def entered(self, function: Routine, arguments: Sequence[Value], has_tensors: bool) -> None: ...
+    def returned(self, result: Value) -> None: ...
+    def spoil(self) -> None:
+        """The model has drawn or observed outside generated code."""
 
 
 class TestReport(Protocol):

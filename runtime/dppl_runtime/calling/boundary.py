@@ -14,6 +14,7 @@ from torch import Tensor
 
 from dppl_runtime import limits
 from dppl_runtime.calling import hints
+from dppl_runtime.calling.callbacks import is_callback
 from dppl_runtime.calling.currying import call
 from dppl_runtime.calling.elementwise import is_branch_error
 from dppl_runtime.calling.jit import Tracing
@@ -143,10 +144,20 @@ def enter(
             stack.enter_context(Sites([leaf for leaf in leaves if isinstance(leaf, Tensor)]))
         if torch.jit.is_tracing():
             stack.enter_context(Tracing())
-        result = call(function, values)
-        if context.lanes or context.trace:
-            return result
-        return hints.export(result, result_hint, any(isinstance(v, Tensor) for v in leaves))
+        has_tensors, calls = (
+            any(isinstance(leaf, Tensor) for leaf in leaves),
+            has_sites and context.calls,
+        )
+        if calls and run and _PYRO_STACK[-1] is run and not any(map(is_callback, leaves)):
+            calls.entered(function, values, has_tensors)
+        elif calls:
+            calls.spoil()
+        result = call(context.rows.version(function) if context.rows else function, values)
+        if not (context.lanes or context.trace):
+            result = hints.export(result, result_hint, has_tensors)
+        if calls:
+            calls.returned(result)
+        return result
 
 
 def _leaves(values: Sequence[Value]) -> Iterator[Value]:
@@ -156,6 +167,8 @@ def _leaves(values: Sequence[Value]) -> Iterator[Value]:
             continue
         if isinstance(value, Rows):
             yield from [t.new_empty(()) for t, _ in tensors_in(value) if carries_derivative(t)]
+        elif type(value) is list and PLAIN.issuperset(map(type, value)):
+            continue
         elif found := parts(value):
             yield from _leaves(found[1])
         else:

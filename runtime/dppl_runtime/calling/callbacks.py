@@ -48,6 +48,12 @@ def adapt(
     return callback
 
 
+def is_callback(value: Value) -> bool:
+    """Whether it is a caller's own function or object, which may do anything, and may change."""
+    home = getattr(value, "__globals__", {}).get("__name__", "")
+    return callable(value) and (home == __name__ or not home.startswith("dppl_runtime."))
+
+
 def _recorded(
     trace: Trace,
     function: Routine,

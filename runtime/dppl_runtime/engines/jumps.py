@@ -83,6 +83,8 @@ def _is_before(a: Number, b: Number) -> Truth:
         (base, x), (other, y) = _shifted(a), _shifted(b)
         return x < y if base is not None and base == other else a < b
     known = unwrap(condition := a < b)
+    if context.trace:  # the rows of a loop may differ
+        return condition
     return True if ops.holds(known) else condition if ops.anywhere(known) else False
 
 

@@ -1,15 +1,15 @@
-"""A traced log density, with its gradient if that is wanted, as one native call."""
+"""Parts of a traced model, above all its log density and its gradient, as one native call."""
 
 import time
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from dppl_runtime.fused.threads import in_threads, thread_count
 from dppl_runtime.graphs.adjoints import gradient
+from dppl_runtime.graphs.arrays import ArrayGraph
 from dppl_runtime.graphs.graph import Graph
 from dppl_runtime.graphs.rules import NoDerivative
-from dppl_runtime.graphs.symbols import Symbol
 from dppl_runtime.graphs.tracing import Trace
 from dppl_runtime.solvers.doubts import Doubts
 from dppl_runtime.solvers.problem import Report
@@ -21,50 +21,44 @@ _MOST_COPIES, _MOST_COPIED_NODES = 32, 50_000
 _WORTH_THREADS, _WORTH_INTERRUPTING = 0.005, 0.1  # seconds
 
 
-class CompiledDensity:
-    """Its machine takes the point, and gives the gradient, the values, a fault, and the doubts.
+class Compiled:
+    """Some nodes of a trace, as a function of the point.
 
-    The gradient is that of the first value. Without one, the machine takes several points at once,
-    so that their solves fill the lanes of a kernel.
+    With `has_copies`, its machine takes several points at once, so that their solves fill the
+    lanes of a kernel.
     """
 
     def __init__(
-        self, trace: Trace, point: list[Symbol], values: Sequence[object], has_gradient: bool
+        self,
+        trace: Trace,
+        inputs: list[int],
+        outputs: list[int],
+        order: np.ndarray,
+        has_copies: bool = True,
     ) -> None:
         from dppl_runtime.fused.machine import Machine
 
-        graph, inputs, outputs = trace.graph, trace.nodes(point), trace.nodes(values)
-        if has_gradient:
-            try:
-                outputs[:0] = gradient(graph, [(outputs[0], graph.one)], inputs)
-            except NoDerivative as missing:
-                trace.refuse(f"it needs the derivative of {missing}")
-        doubts = _doubts(graph, outputs) if has_gradient and trace.has_solves else {}
-        self.doubts, self._results = list(doubts), len(outputs)
-        outputs += [trace.fault, *doubts.values()]
-        self._copies = 1
-        while trace.has_solves and not has_gradient and self._copies < _MOST_COPIES:
-            if len(graph.nodes) > _MOST_COPIED_NODES:
-                break
-            inputs, outputs = _doubled(graph, inputs, outputs)
-            self._copies *= 2
+        graph, self._copies = trace.graph, 1
+        needed = graph.needed(outputs) if has_copies and trace.has_solves else []
+        if any(graph.nodes[number][0] == "solve" for number in needed):
+            size = sum(graph.size(number) or 1 for number in needed)
+            while self._copies < _MOST_COPIES and size * self._copies <= _MOST_COPIED_NODES:
+                inputs, outputs = _doubled(graph, inputs, outputs)
+                order, self._copies = np.append(order, order + len(order)), 2 * self._copies
         given = {
             graph.input(("captured", index)): float(x if type(x) in (float, Table) else plain(x))
             for index, x in enumerate(trace.captured)
         }
         self._tables = [x for x in trace.captured if type(x) is Table]  # the machine points to them
-        self.machine = Machine(graph, inputs, outputs, given)
+        self.machine = Machine(graph, inputs, outputs, given, order)
         self._memories, self._seconds = [self.machine.memory()], _WORTH_INTERRUPTING
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each point the gradient and the values, and whether the program would have failed."""
+    def rows(self, points: np.ndarray) -> np.ndarray:
+        """For each point, the entries of all outputs."""
         count, padding = len(points), -len(points) % self._copies
         points = np.concatenate([points, points[-1:].repeat(padding, 0)]) if padding else points
-        rows = self._run(points.reshape(-1, self._copies * points.shape[1]))
-        rows = rows.reshape(len(points), -1)[:count]
-        if self.doubts:
-            self.hear(rows[:, self._results + 1 :].max(0))
-        return rows[:, : self._results], rows[:, self._results] != 0
+        rows = self._run(points.reshape(len(points) // self._copies, -1))
+        return rows.reshape(len(points), -1)[:count]
 
     def _run(self, inputs: np.ndarray) -> np.ndarray:
         count = min(thread_count(), len(inputs))
@@ -79,6 +73,42 @@ class CompiledDensity:
         self._seconds = (time.thread_time() - start) / len(inputs)
         return rows
 
+
+class CompiledDensity(Compiled):
+    """Its outputs are the gradient of `smooth` if there is one, the values, a fault, and doubts."""
+
+    def __init__(
+        self,
+        trace: Trace,
+        inputs: list[int],
+        order: np.ndarray,
+        values: list[int],
+        fault: int,
+        smooth: int | None,
+    ) -> None:
+        graph: Any = trace.graph
+        outputs, doubts = list(values), {}
+        if smooth is not None:
+            try:
+                slopes = gradient(graph, [(smooth, graph.one)], inputs)
+            except NoDerivative as missing:
+                trace.refuse(f"it needs the derivative of {missing}")
+            sizes = list(map(graph.size, inputs))
+            if (order != np.arange(len(order))).any():
+                joined = graph.join(slopes, [size or 1 for size in sizes])
+                slopes, sizes = [graph.gather(joined, graph.data(order.argsort()))], [len(order)]
+            outputs[:0] = [graph.full(x, n) if n else x for x, n in zip(slopes, sizes)]
+            doubts = _doubts(graph, outputs) if trace.has_solves else {}
+        self.doubts, self._results = list(doubts), sum(graph.size(x) or 1 for x in outputs)
+        super().__init__(trace, inputs, [*outputs, fault, *doubts.values()], order, smooth is None)
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each point the gradient and the values, and whether the program would have failed."""
+        rows = self.rows(points)
+        if self.doubts:
+            self.hear(rows[:, self._results + 1 :].max(0))
+        return rows[:, : self._results], rows[:, self._results] != 0
+
     def hear(self, flags: np.ndarray) -> None:
         for doubts, flag in zip(self.doubts, flags):
             if flag:
@@ -87,7 +117,10 @@ class CompiledDensity:
 
 def _doubled(graph: Graph, inputs: list[int], outputs: list[int]) -> tuple[list[int], list[int]]:
     """The same again, for further inputs."""
-    copies = {number: graph.input(("copy", len(inputs), number)) for number in inputs}
+    copies = {}
+    for number in inputs:
+        label = "copy", len(graph.nodes)
+        copies[number] = graph.add(graph.nodes[number][0], detail=(label, graph.size(number)))
     for number in graph.needed(outputs, inputs):
         op, operands, detail = graph.nodes[number]
         if not copies.keys().isdisjoint(operands):
@@ -95,7 +128,7 @@ def _doubled(graph: Graph, inputs: list[int], outputs: list[int]) -> tuple[list[
     return inputs + [copies[x] for x in inputs], outputs + [copies.get(x, x) for x in outputs]
 
 
-def _doubts(graph: Graph, outputs: list[int]) -> dict[Doubts, int]:
+def _doubts(graph: ArrayGraph, outputs: list[int]) -> dict[Doubts, int]:
     """For each line that solves with switches, whether a derivative has left one out."""
     by_line: dict[str, Doubts] = {}
     flags: dict[Doubts, set[int]] = {}
@@ -110,5 +143,6 @@ def _doubts(graph: Graph, outputs: list[int]) -> dict[Doubts, int]:
             else:
                 first = kernel.results if op == "solve" else len(detail[1])
                 flag = graph.add("part", number, detail=first + _MISSES)
+            flag = graph.summed(flag, graph.size(flag))
             flags.setdefault(by_line.setdefault(kernel.doubts.line, kernel.doubts), set()).add(flag)
     return {doubts: graph.total(sorted(found)) for doubts, found in flags.items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Hashable, Iterable, Sequence
 from types import FrameType
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from torch import Tensor
 
@@ -30,10 +30,13 @@ class Untraceable(Exception):
 
 
 class Symbol(ops.Lifted):
-    __slots__ = ("node", "priority", "record")
+    """In a model's trace it has a `domain`, the loop whose rows it stands for, and a `kind`."""
 
-    def __init__(self, record: Record, node: int) -> None:
+    __slots__ = ("domain", "kind", "node", "priority", "record")
+
+    def __init__(self, record: Record, node: int, kind: type = float) -> None:
         self.record, self.node, self.priority = record, node, record.priority
+        self.domain, self.kind = record.domain, kind
 
     def apply(self, op: ops.Op, arguments: tuple[Number, ...]) -> Number:
         return self.record.apply(op, arguments)
@@ -67,6 +70,7 @@ class Record:
 
     most_nodes = sys.maxsize
     finds_switches = False
+    domain: Any = None
 
     def __init__(self, priority: int = sys.maxsize) -> None:
         self.graph, self.priority = Graph(), priority

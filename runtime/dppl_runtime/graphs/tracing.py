@@ -24,7 +24,6 @@ from dppl_runtime.values.nests import assemble, flatten, leaves_like, parts, unf
 
 __all__ = ["Symbol", "Trace", "Untraceable"]
 
-_MOST_PATHS = 5_000  # reruns of functions
 _MOST_DECISIONS = 150  # along one path through one function
 _DEEPEST = 400  # conditions inside one another
 _MOST_ROUNDS = 10_000_000.0  # of a loop; past it the reference engine takes over
@@ -34,6 +33,7 @@ Outcome = tuple[Symbol, Any]  # when a path is taken, and what it gives
 
 class Trace(Record):
     most_nodes = 200_000
+    most_paths = 5_000  # reruns of functions
     calls_python = False  # whether a function of the caller's may become a node
     is_density = False  # of a whole model, which may hold solves
     has_solves = False
@@ -151,13 +151,13 @@ class Trace(Record):
                     outcomes.append((self._all(self._path[depth:]), value))
                 except DpplError as error:
                     failure = error
-                    self.fault = self.graph.add("or", self.fault, self.here().node)
+                    self.fail_if(Symbol(self, self.graph.one))
                 del self._path[depth:]
                 taken = self._decided
                 waiting += [[*taken[:at], False] for at in range(len(prefix), len(taken))]
                 self._paths += bool(taken)
-                if self._paths > _MOST_PATHS:
-                    self.refuse(f"it has more than {_MOST_PATHS:,} paths")
+                if self._paths > self.most_paths:
+                    self.refuse(f"it has more than {self.most_paths:,} paths")
         finally:
             self._forced, self._decided = outer
             del self._path[depth:]

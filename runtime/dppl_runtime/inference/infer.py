@@ -16,10 +16,10 @@ from dppl_runtime.inference.audit.checks import audit
 from dppl_runtime.inference.dispatch import outcome_of, runs_of
 from dppl_runtime.inference.doubts import doubts, report
 from dppl_runtime.inference.failures import main_cause
-from dppl_runtime.inference.recall import Recall
+from dppl_runtime.inference.ownership import watched
+from dppl_runtime.inference.recall import remembered
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.results.posterior import Facts, Posterior
-from dppl_runtime.results.sites import Memory
 from dppl_runtime.values.nests import decided
 
 
@@ -56,7 +56,7 @@ def without_arguments(model: Any) -> Model:
 
 
 def _infer(model: Model, method: m.Method) -> Posterior:
-    outer = context.run
+    outer, model = context.run, watched(model)
     seed = int(outer.rng.integers(2**62)) if outer else new_seed()
     with changed(seed=users_seed()):
         start = time.perf_counter()
@@ -75,7 +75,7 @@ def _infer(model: Model, method: m.Method) -> Posterior:
         causes=main_cause(outcome.failures),
     )
     is_kept = not outer and outcome.log_weights.max(initial=-math.inf) > -math.inf
-    memory = Memory(Recall(model, outcome, seed)) if is_kept else None
+    memory = remembered(model, outcome, seed) if is_kept else None
     posterior = Posterior(outcome.samples, outcome.log_weights, facts, memory, outcome.steps)
     report([*audited, *doubts(posterior, outcome)], facts.method)
     return posterior

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class Outcome:
     doubts: Sequence[Doubt] = ()  # the method's own
     suspects: Counter[str] = field(default_factory=Counter)  # for the audit to look into
     steps: Mapping[str, np.ndarray] = field(default_factory=dict)  # the fields of `Transition`
+    graph: Any = None  # the `ModelGraph`, if it was compiled in this process
+    points: np.ndarray | None = None  # then, where each sample is in its coordinates
 
     @classmethod
     def empty(cls, failures: Failures) -> Outcome:
@@ -71,6 +73,7 @@ class Outcome:
                 first, log_evidence=None, accept_rate=None, divergences=None, ess_bound=math.inf
             )
         doubts = {doubt[1:]: doubt for outcome in outcomes[::-1] for doubt in outcome.doubts}
+        has_graph = all(outcome.graph for outcome in outcomes)
         return cls(
             Samples.joined([outcome.samples for outcome in outcomes]),
             np.concatenate([outcome.log_weights for outcome in outcomes]),
@@ -78,6 +81,8 @@ class Outcome:
             sum((outcome.failures for outcome in outcomes), Counter()),
             next((outcome.names for outcome in outcomes if outcome.samples.count), ()),
             doubts=list(doubts.values()),
+            graph=first.graph if has_graph else None,
+            points=np.concatenate([x.points for x in outcomes]) if has_graph else None,
             suspects=sum((outcome.suspects for outcome in outcomes), Counter()),
             steps={
                 name: np.concatenate([outcome.steps[name] for outcome in outcomes])
@@ -93,6 +98,7 @@ class Outcome:
             samples=self.samples.picked(index),
             log_weights=np.zeros(len(index)) if log_weights is None else log_weights,
             record=self.record.picked(index),
+            points=None if self.points is None else self.points[index],
             steps={name: column[index] for name, column in self.steps.items()},
         )
 

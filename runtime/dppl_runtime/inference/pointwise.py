@@ -5,27 +5,31 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from operator import getitem
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dppl_runtime.batching.batch import Batch, unwrap
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError, Unbatchable
-from dppl_runtime.inference.covariates import Scope, current_scope
-from dppl_runtime.inference.record import Draws
+from dppl_runtime.inference.covariates import joined_columns
+from dppl_runtime.inference.record import Draws, Record
 from dppl_runtime.inference.replay import Alone, Replayed, Together, one_by_one
 from dppl_runtime.inference.runs import BatchRun, Model, Run, SingleRun
+from dppl_runtime.results.samples import Samples
+from dppl_runtime.structure.hooks import following, version
+from dppl_runtime.structure.rows import Notes, columns_of, current_rows
 from dppl_runtime.values.kinds import LogWeight, Value
 from dppl_runtime.values.nests import flatten
 from dppl_runtime.values.ops import is_number
 from dppl_runtime.values.tensors import plain
 
-_OWN_STREAM = 2**32 - 1  # with that of a task, a simulation would repeat the noise of a draw
-_IRREGULAR = "the number of observations and weights differs between runs"
+OWN_STREAM = 2**32 - 1  # with that of a task, a simulation would repeat the noise of a draw
+IRREGULAR = "the number of observations and weights differs between runs"
 
 
 class LeftOut(BaseException):
@@ -37,6 +41,17 @@ def base_name(site: str) -> str:
     return re.sub(r"__\d+$", "", site)
 
 
+class Points(NamedTuple):
+    """All observations of one name. A weight, or a value that depends on a draw, has no value."""
+
+    log_likelihood: np.ndarray  # by run and point
+    values: np.ndarray | None = None  # the numbers of all points
+    simulated: np.ndarray | None = None  # by run and number
+    mean: np.ndarray | None = None
+    sizes: set[int] | None = None  # how many numbers a point may have
+    columns: Mapping[str, np.ndarray] = {}  # the other data in each point's row
+
+
 @dataclass
 class Point:
     """One observation or weight. Its arrays have a row for each run, and NaN for the unknown."""
@@ -45,7 +60,7 @@ class Point:
     value: np.ndarray | None = None  # its numbers, if they are the same in all runs
     simulated: np.ndarray | None = None
     mean: np.ndarray | None = None
-    scope: Scope | None = None
+    row: Notes = None
 
 
 @dataclass
@@ -66,7 +81,7 @@ class Ledger:
         self._uses[name][runs] += 1
         if (last := int(uses.max())) == len(points):
             if self.expected and last >= len(self.expected.points.get(name, ())):
-                raise LeftOut(_IRREGULAR)
+                raise LeftOut(IRREGULAR)
             points.append(Point(np.full(self.runs, math.nan)))
         if uses.min() == last:
             return [(points[last], slice(None))]
@@ -75,7 +90,7 @@ class Ledger:
     def check_complete(self) -> None:
         for name, points in (self.expected or self).points.items():
             if (self._uses[name] != len(points)).any():
-                raise LeftOut(_IRREGULAR)
+                raise LeftOut(IRREGULAR)
 
     @property
     def size(self) -> int:
@@ -84,14 +99,61 @@ class Ledger:
         return sum(1 if point.value is None else len(point.value) for point in points)
 
 
+class ReplayedPoints:
+    """For a model without a graph. `results` are those that it should give again, if known."""
+
+    def __init__(
+        self, model: Model, record: Record, first: int, seed: int, results: Samples | None
+    ) -> None:
+        self._model, self._record, self._seed, self._results = model, record, seed, results
+        with following():
+            # Two lanes with the same draws never part, so all that depends on a draw is a batch.
+            self._first, _ = noted(version(model), [record[first]] * 2, seed)
+        self.size = self._first.size
+
+    def at(self, samples: np.ndarray, is_checked: bool = False) -> dict[str, Points]:
+        runs = [self._record[at] for at in samples]
+        ledger, replayed = noted(self._model, runs, self._seed, self._first)
+        if (
+            is_checked
+            and self._results
+            and not _agree(self._results.picked(samples), replayed.results)
+        ):
+            raise LeftOut("the model gives other results when it is run again on its own draws")
+        return {name: _joined(ledger.points[name], own) for name, own in self._first.points.items()}
+
+
+def _agree(recorded: Samples, again: Samples) -> bool:
+    """Loosely, since an adaptive solver need not take the same steps in another batch."""
+    for first, second in zip(recorded.columns or (), again.columns or ()):
+        first, second = first.astype(float), second.astype(float)
+        scale = float(np.abs(first[np.isfinite(first)]).max(initial=0))
+        if np.isclose(first, second, 1e-3, 1e-3 * scale + 1e-6, equal_nan=True).mean() < 0.9:
+            return False
+    return True
+
+
+def _joined(points: Sequence[Point], firsts: Sequence[Point]) -> Points:
+    densities = np.stack([point.log_likelihood for point in points], 1)
+    if any(point.value is None for point in (*points, *firsts)):
+        return Points(densities)
+    values, simulated, mean = (
+        np.concatenate([getattr(point, part) for point in points], -1)
+        for part in ("value", "simulated", "mean")
+    )
+    rows = [columns_of(point.row, getitem) for point in firsts]
+    columns = joined_columns([{name: np.array([x]) for name, x in row.items()} for row in rows])
+    return Points(densities, values, simulated, mean, {np.size(x.value) for x in points}, columns)  # type: ignore[arg-type]
+
+
 def noted(
     model: Model, runs: Sequence[Draws], seed: int, expected: Ledger | None = None
 ) -> tuple[Ledger, Replayed]:
     try:
-        ledger = Ledger(len(runs), np.random.default_rng([seed, _OWN_STREAM]), expected)
+        ledger = Ledger(len(runs), np.random.default_rng([seed, OWN_STREAM]), expected)
         replayed = _AllNoted(runs, ledger).replay(model)
     except (Exception, SystemExit):  # noqa: BLE001  # as in `replay`
-        ledger = Ledger(len(runs), np.random.default_rng([seed, _OWN_STREAM]), expected)
+        ledger = Ledger(len(runs), np.random.default_rng([seed, OWN_STREAM]), expected)
         alone = (_OneNoted(draws, number, ledger) for number, draws in enumerate(runs))
         replayed = one_by_one(model, alone)
     if len(replayed.finished) < len(runs):
@@ -111,9 +173,13 @@ class _Noting(Run):
     def _simulate(self, distribution: Distribution) -> Any:
         raise NotImplementedError
 
-    def _process_message(self, message: Any) -> None:
-        self._name = base_name(message["name"] or "")
-        super()._process_message(message)
+    def observed(self, name: str, distribution: Distribution, value: Value) -> None:
+        self._name = base_name(name or "")
+        super().observed(name, distribution, value)
+
+    def weighed(self, name: str, log_weight: LogWeight) -> None:
+        self._name = base_name(name or "")
+        super().weighed(name, log_weight)
 
     def uses_untraced_randomness(self, what: str) -> None:
         raise LeftOut(f"the model uses {what}, which cannot be run again")
@@ -130,8 +196,8 @@ class _Noting(Run):
         self.require_valid(distribution)
         points = self._weighed(distribution._log_density(value))
         runs = self._current_runs()
-        seen = _table(value, len(runs))
-        simulated = _table(distribution._from_draw(self._simulate(distribution)), len(runs))
+        seen = as_table(value, len(runs))
+        simulated = as_table(distribution._from_draw(self._simulate(distribution)), len(runs))
         is_drawn = any(type(leaf) is Batch for leaf in flatten(value)[0])
         if seen is None or simulated is None or seen.shape != simulated.shape:
             return
@@ -141,16 +207,16 @@ class _Noting(Run):
             if point.simulated is None:
                 point.value = seen[0].copy()
                 point.simulated, point.mean = np.full((2, self.ledger.runs, len(seen[0])), math.nan)
-                point.scope = None if self.ledger.expected or len(runs) == 1 else current_scope()
+                point.row = current_rows().latest if len(runs) > 1 else None
             if np.array_equal(point.value, seen[0]):  # type: ignore[arg-type]
                 point.simulated[runs[lanes]] = simulated[lanes]
         with suppress(DpplError, AttributeError, ValueError):  # not every distribution has a mean
-            mean = _table(distribution._expectation(), len(runs))
+            mean = as_table(distribution._expectation(), len(runs))
             for point, lanes in points if mean is not None else ():
                 point.mean[runs[lanes]] = mean[lanes]  # type: ignore[index]
 
 
-def _table(value: Value, width: int) -> np.ndarray | None:
+def as_table(value: Value, width: int) -> np.ndarray | None:
     """A row of the value's numbers for each lane; None if it holds anything else."""
     leaves = flatten(value)[0]
     if not leaves or not all(map(is_number, leaves)):

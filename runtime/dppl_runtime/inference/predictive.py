@@ -15,7 +15,8 @@ from dppl_runtime.inference.failures import main_cause
 from dppl_runtime.inference.infer import without_arguments
 from dppl_runtime.inference.methods import Importance
 from dppl_runtime.inference.outcome import Outcome
-from dppl_runtime.inference.recall import Recall
+from dppl_runtime.inference.ownership import watched
+from dppl_runtime.inference.recall import remembered
 from dppl_runtime.inference.record import Record
 from dppl_runtime.inference.runs import BatchRun, Model, Run, SingleRun
 from dppl_runtime.inference.tasks import Task
@@ -75,14 +76,14 @@ def _simulations(fit: Posterior, kind: str) -> Posterior:
 
 
 def _prior(model: Model, count: int) -> Posterior:
-    seed = new_seed()
+    seed, model = new_seed(), watched(model)
     (outcome,) = run_watched([Task(_prior_runs, (model, count), count)], seed, "samples")
     facts = Facts("Prior", {"samples": count}, users_seed(), causes=main_cause(outcome.failures))
     fit = Posterior(outcome.samples, outcome.log_weights, facts)
     fit._check_alive()
     report(doubts(fit, outcome), facts.method)
     outcome = outcome.picked(np.flatnonzero(outcome.log_weights > -math.inf))
-    memory = Memory(Recall(model, outcome, seed))
+    memory = remembered(model, outcome, seed)
     return Posterior(outcome.samples, outcome.log_weights, facts, memory)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,11 +97,29 @@ class Journal:
         return Draws(sites[::-1], found[::-1])
 
 
-_Runs = Journal | list[Draws]
+@dataclass(frozen=True, eq=False)
+class DrawTable:
+    """Runs that all make the same draws, with a row of numbers for each run."""
+
+    sites: Sequence[Site]
+    widths: Sequence[int | None]  # of each draw that is a list
+    numbers: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.sites) * len(self.numbers)
+
+    def __getitem__(self, run: int) -> Draws:
+        numbers = iter(self.numbers[run].tolist())
+        values = [next(numbers) if n is None else list(islice(numbers, n)) for n in self.widths]
+        return Draws(self.sites, values)
+
+
+_Runs = Journal | DrawTable | list[Draws]
 
 
 def _size(runs: _Runs) -> int:
-    return runs.size if isinstance(runs, Journal) else sum(len(run.sites) for run in runs)
+    return sum(len(run.sites) for run in runs) if isinstance(runs, list) else runs.size
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,8 +55,10 @@ class Sites:
 class Source(Protocol):
     """The model and the draws that a fit came from."""
 
-    model: Callable[[], Value]
-    inside: bool  # whether generated code made the model
+    inside: bool  # whether the model is generated code
+
+    @property
+    def model(self) -> Callable[[], Value]: ...
 
     def sites(self) -> Sites: ...
 
@@ -68,11 +70,12 @@ class Memory:
         self._known = known
         self.source = None if isinstance(known, Sites) else known
 
-    @property
-    def sites(self) -> Sites:
+    def recall_now(self) -> Sites:
         if not isinstance(self._known, Sites):
             self._known = self._known.sites()
         return self._known
+
+    sites = property(recall_now)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, (self.sites,)  # a model is often a lambda, which `pickle` refuses

@@ -23,6 +23,8 @@ from dppl_runtime.values.repetition import repeat
 _SMALL_NORM = 0.25  # up to which Taylor's series of degree 12 is exact to rounding
 _TAYLOR = [1 / math.factorial(degree) for degree in range(13)]
 _WORTH_A_TENSOR = 5  # rows of plain floats
+NO_FACTOR = "`cholesky` needs a matrix that is symmetric and positive definite"
+SINGULAR = "`linearSolve` got a matrix that is singular or not finite"
 
 
 def _square(name: str, rows: Matrix) -> list[Number]:
@@ -37,8 +39,7 @@ def _square(name: str, rows: Matrix) -> list[Number]:
 def cholesky(rows: Matrix) -> list[list[SomeNumber]]:
     _square("cholesky", rows)
     lower, is_valid = matrices.lower_factor(rows)
-    reason = "`cholesky` needs a matrix that is symmetric and positive definite"
-    return in_rows(required(is_valid, reason, matrices.entries(lower)), len(rows))
+    return in_rows(required(is_valid, NO_FACTOR, matrices.entries(lower)), len(rows))
 
 
 def linear_solve(rows: Matrix, right: Sequence[Number]) -> list[SomeNumber]:
@@ -52,9 +53,7 @@ def linear_solve(rows: Matrix, right: Sequence[Number]) -> list[SomeNumber]:
     pattern = tuple(product(range(size), range(size)))
     solution = factored(size, pattern, flat)(right)
     is_regular = ops.is_finite(sum(solution))
-    return required(
-        is_regular, "`linearSolve` got a matrix that is singular or not finite", solution
-    )
+    return required(is_regular, SINGULAR, solution)
 
 
 def matrix_exp(rows: Matrix) -> list[list[SomeNumber]]:

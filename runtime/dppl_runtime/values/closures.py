@@ -26,14 +26,14 @@ def rebound(function: Value, change: Callable[[Value], Value], copies: Copies) -
         function.__code__, function.__globals__, function.__name__, function.__defaults__, cells
     )
     for new, old in zip(cells, function.__closure__):
-        for value in _contents(old):
+        for value in contents(old):
             new.cell_contents = change(value)
     if hasattr(function, "__wrapped__"):
         vars(copy)["__wrapped__"] = change(function.__wrapped__)
     return copy
 
 
-def _contents(cell: CellType) -> list[Value]:
+def contents(cell: CellType) -> list[Value]:
     with suppress(ValueError):  # not assigned yet
         return [cell.cell_contents]
     return []

@@ -9,6 +9,7 @@ import math
 import sys
 from collections import OrderedDict
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -72,7 +73,7 @@ def remember_logit(p: Number, x: Number) -> Number:
 
 def log_of(p: Number) -> Number:
     """The logarithm of a probability or a rate."""
-    if (x := _remembered(p, "log")) is not None:
+    if (x := _remembered(p, "log")) is not None or (x := _in_graph(p, False)) is not None:
         return x
     if (x := _remembered(p, "logit")) is not None:
         return log_sigmoids(x)[0]
@@ -85,6 +86,8 @@ def log_of_complement(p: Number) -> Number:
     """`log(1 - p)`."""
     if (x := _remembered(p, "logit")) is not None:
         return log_sigmoids(x)[1]
+    if (found := _in_graph(p, True)) is not None:
+        return found
     if not _needs_guard(p):
         return ops.log1p(-p)
     return select(p == 1, -math.inf, ops.log1p(-select(p == 1, 0.0, p)))
@@ -102,6 +105,8 @@ def _remember(p: SomeNumber, link: Link) -> Number:
             _rounded.popitem(last=False)
     elif isinstance(p, Tensor) or hasattr(type(p), "link"):
         p.link = link
+    elif link[0] == "logit" and (links := _links_of(p)):
+        links.logits[p.node] = p.record.symbol(link[1]).node
     return p
 
 
@@ -113,6 +118,22 @@ def _remembered(p: Number, kind: str) -> Number | None:
     else:
         link = getattr(p, "link", None)
     return link[1] if link and link[0] == kind else None
+
+
+def _links_of(p: SomeNumber) -> Any:
+    """Of a symbol in a model's graph, which can find the link by itself: `structure/links.py`."""
+    return getattr(getattr(p, "record", None), "links", None)
+
+
+def _in_graph(p: SomeNumber, is_complement: bool) -> Number | None:
+    if not (links := _links_of(p)):
+        return None
+    node = links.log(p.record.symbol(p).node, is_complement)
+    return None if node is None else p.record.symbols([node])[0]
+
+
+def is_linked(p: Number) -> bool:
+    return id(p) in _rounded or _in_graph(p, False) is not None
 
 
 def _needs_guard(p: Number) -> bool:

@@ -13,7 +13,7 @@ from dppl_runtime.values.ops import div, select
 from dppl_runtime.values.tensors import as_float
 
 Matrix = Sequence[Sequence[Any]]
-_ASYMMETRY = 1e-8  # relative to the diagonal: more than rounding would leave
+ASYMMETRY = 1e-8  # relative to the diagonal: more than rounding would leave
 _WORTH_A_TENSOR = 5  # rows
 
 
@@ -55,7 +55,7 @@ def lower_factor(rows: Matrix) -> tuple[list[list[Number]], Truth]:
                 rest = rest - lower[i][k] * lower[j][k]
             if j < i:
                 gap = rows[i][j] - rows[j][i]
-                is_valid = is_valid & (gap * gap <= _ASYMMETRY**2 * rows[i][i] * rows[j][j])
+                is_valid = is_valid & (gap * gap <= ASYMMETRY**2 * rows[i][i] * rows[j][j])
                 lower[i][j] = div(rest, lower[j][j])
             else:
                 is_valid = is_valid & (rest > 0) & ops.is_finite(rest)
@@ -66,7 +66,7 @@ def lower_factor(rows: Matrix) -> tuple[list[list[Number]], Truth]:
 def _factor_of_tensor(matrix: Tensor) -> tuple[Tensor, SomeNumber]:
     bare = matrix.detach()
     diagonal = bare.diagonal(dim1=-2, dim2=-1)
-    allowed = _ASYMMETRY**2 * diagonal[..., None] * diagonal[..., None, :]
+    allowed = ASYMMETRY**2 * diagonal[..., None] * diagonal[..., None, :]
     is_symmetric = ((bare - bare.mT).square() <= allowed).flatten(-2).all(-1)
     is_valid = is_symmetric & (torch.linalg.cholesky_ex(bare).info == 0)
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)

@@ -8,7 +8,7 @@ import numpy as np
 from dppl_runtime.batching.batch import wrap
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import Unbatchable
-from dppl_runtime.inference.gradient.layout import Layout, Site, base_name
+from dppl_runtime.inference.gradient.layout import Layout, Slot, base_name
 from dppl_runtime.inference.gradient.scoring import Scoring, untraced_randomness
 from dppl_runtime.inference.gradient.unconstrained import constrain, dimension
 from dppl_runtime.inference.outcome import Outcome
@@ -22,7 +22,7 @@ class InLayout(BatchRun):
 
     def __init__(self, rng: np.random.Generator, layout: Layout, width: int) -> None:
         super().__init__(rng, width)
-        self.layout, self.has_strayed = layout, False  # to a draw that the survey has not met
+        self.layout = layout
         self._starts = np.cumsum([0, *(site.size for site in layout.sites)]).tolist()
 
     def here(self) -> np.ndarray:
@@ -37,12 +37,11 @@ class InLayout(BatchRun):
         place = self.lanes.part.store.get(self, 0)
         if type(place) is not int:
             raise Unbatchable("its runs make different draws")
-        if self._name in self.layout.later or place == len(self.layout.sites):
-            self.has_strayed |= self._name not in self.layout.later
+        if self._name in self.layout.later:
             return super().choose(distribution)
         if distribution._not_smooth:
             raise self.layout.refusal(self._name, distribution._not_smooth)
-        self.layout.check(place, Site(self._name, dimension(distribution)))
+        self.layout.check(place, Slot(self._name, dimension(distribution)))
         self.lanes.write(self, place + 1)
         return self.choose_at(place, slice(*self._starts[place : place + 2]), distribution)
 
@@ -73,11 +72,6 @@ class _AtPoints(InLayout):
     def observe(self, distribution: Distribution, value: Any) -> None:
         if self.scores:
             super().observe(distribution, value)
-
-    def add(self, log_weight: Any) -> None:
-        if self.has_strayed:
-            raise Unbatchable("a weight may depend on a draw that some runs make")
-        super().add(log_weight)
 
 
 def results_at(

@@ -2,15 +2,17 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from dppl_runtime.errors import DpplError
+from dppl_runtime.graphs.symbols import Untraceable
 from dppl_runtime.inference.methods import Start
+from dppl_runtime.structure.events import SOME_RUNS
 from dppl_runtime.values.nests import flatten
 
-SOME_RUNS = "happens in some runs only"
 INSTEAD = "use `LightweightMCMC`, `BPF` or `Importance`"
 _REPEAT = re.compile(r"__\d+$")
 
@@ -19,7 +21,11 @@ class Complete(BaseException):
     """Ends a run that has all its terms. What follows concerns only its result."""
 
 
-class Site(NamedTuple):
+class Refused(DpplError):
+    """A gradient method cannot run the model, whatever the values of its draws."""
+
+
+class Slot(NamedTuple):
     name: str  # without the number of a repeat
     size: int
 
@@ -29,21 +35,27 @@ class Layout:
     """The draws named in `later` are no part of the point, and are made once for each sample."""
 
     method: str
-    sites: Sequence[Site] = ()
+    sites: Sequence[Slot] = ()
     later: frozenset[str] = frozenset()
-    stand_ins: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # for those, in a trace
     terms: int | None = None  # the draws and weights up to the last that counts, if any is later
+    unproved: Untraceable | None = None  # why the graph does not tell of all draws
 
-    @property
+    @cached_property
     def dimension(self) -> int:
         return sum(site.size for site in self.sites)
 
-    def refusal(self, name: str, why: str) -> DpplError:
-        return DpplError(
-            f"`{self.method}` cannot run this model: the draw `{name}` {why}; {INSTEAD}"
-        )
+    def refusal(self, name: str, why: str, line: str = "", weight: str | None = None) -> DpplError:
+        """`weight` is the line of one that depends on the draw."""
+        problem = f"the draw `{name}` {why}"
+        if weight is not None:
+            problem += f", and a weight depends on `{name}`" + f" at {weight}" * bool(weight)
+        elif self.unproved:
+            place = f" at {self.unproved.line}" * bool(self.unproved.line)
+            problem += f", and a weight may depend on it: the model cannot be followed{place}, "
+            problem += f"because {self.unproved}"
+        return Refused(f"`{self.method}` cannot run this model: {problem}; {INSTEAD}", line)
 
-    def check(self, place: int, site: Site | None) -> None:
+    def check(self, place: int, site: Slot | None) -> None:
         """That a run's next draw, or its end, is as in all other runs."""
         expected = self.sites[place] if place < len(self.sites) else None
         if site != expected:
@@ -63,7 +75,7 @@ class Layout:
     def placed(self, start: Start) -> dict[int, Any]:
         """Starting values by the places of their draws."""
         found: dict[int, Any] = {}
-        names = self.names()
+        names = self.names() if start else []
         for name, value in sorted(start.items(), key=lambda pair: len(pair[0])):
             places = [p for p, site in enumerate(self.sites) if name in (site.name, names[p])]
             if not places:

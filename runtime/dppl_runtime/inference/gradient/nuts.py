@@ -102,7 +102,8 @@ class _Sampler:
             for chain in chains:
                 chain.report_progress()
 
-        found = in_threads(Chain.run, [[chain] for chain in chains], machine.stop, report_progress)
+        with machine.running():
+            found = in_threads(Chain.run, [[x] for x in chains], machine.stop, report_progress)
         for chain in chains:
             compiled.hear(chain.raised)
             if np.isfinite(chain.state["blind_density"]):

@@ -1,7 +1,10 @@
 """A model's log density over real space, with its gradient: compiled if it can be traced."""
 
 import math
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,10 +18,12 @@ from dppl_runtime.fused.density import CompiledDensity
 from dppl_runtime.graphs.symbols import Untraceable
 from dppl_runtime.inference.gradient.batches import results_at
 from dppl_runtime.inference.gradient.culprit import Blaming
-from dppl_runtime.inference.gradient.layout import INSTEAD, Layout
-from dppl_runtime.inference.gradient.prior import MOST_TRIES, prior_points
+from dppl_runtime.inference.gradient.graph_results import GraphResults
+from dppl_runtime.inference.gradient.graph_sampling import Ancestral
+from dppl_runtime.inference.gradient.layout import Layout, Refused
+from dppl_runtime.inference.gradient.model_graph import ModelGraph
+from dppl_runtime.inference.gradient.prior import MOST_TRIES, listed, nowhere_to_start, prior_points
 from dppl_runtime.inference.gradient.scoring import Scoring
-from dppl_runtime.inference.gradient.survey import nowhere_to_start, survey
 from dppl_runtime.inference.gradient.traced import Tracing
 from dppl_runtime.inference.methods import Start
 from dppl_runtime.inference.outcome import Doubt, Outcome
@@ -26,10 +31,11 @@ from dppl_runtime.inference.runs import Model
 from dppl_runtime.values.nests import flatten
 
 _STARTS, _FEWEST_STARTS = 400, 40
-_START_NODES = 20_000_000  # of all starts together
+_START_WORK = 20_000_000  # operations of all starts together
+_HOPELESS = -1e8  # a log density
+_NARROWER = 10.0 ** -np.arange(0.5, 8, 0.5)
 _FAR_BELOW = 30  # in log density, besides one for each dimension
 _MOST_NAMED = 3
-_CHECKED = 50  # samples whose weights are compared, where the density is not compiled
 
 
 def _short(draw: Any) -> str:
@@ -61,35 +67,43 @@ class Potential:
         self.highest = -math.inf
         self._without_slope: tuple[float, np.ndarray, np.ndarray] | None = None  # the highest one
         self._refusal: Untraceable | None = None
-        self._size = 1  # of the graph
-        is_fused = engine() != "torchdiffeq" and has_numba()
-        if not (is_fused and self._compile()):
-            self.scoring.layout = survey(rng, model, method)
-            if is_fused and self.layout.later:
-                self._compile()
+        self.graph: ModelGraph | None = None
+        self._trace(Tracing(rng, method, has_jacobian, has_gradient))
+        if not self.graph:
+            self.scoring.layout = listed(rng, model, self.layout)
         self.dimension = self.layout.dimension
 
     @property
     def layout(self) -> Layout:
         return self.scoring.layout
 
-    def _compile(self) -> bool:
-        run = Tracing(self.rng, self.layout, self.scoring.has_jacobian, self._has_gradient)
+    def _trace(self, run: Tracing) -> None:
+        is_fused = engine() != "torchdiffeq" and has_numba()
         try:
-            run.record(self.model)
-            self._size, (prior, likelihood) = len(run.trace.graph.nodes), run.totals()
-            if self.layout.later and run.layout.sites != self.layout.sites:
-                raise Untraceable("its draws depend on a branch")
-            if run.point:
-                values = [prior + likelihood] if self._has_gradient else [prior, likelihood]
-                self.compiled = CompiledDensity(run.trace, run.point, values, self._has_gradient)
+            graph = ModelGraph(run, self.model)
+            self.scoring.layout = graph.layout
+            if graph.refusal:
+                raise graph.refusal
+            self.graph = graph
+            if is_fused and graph.inputs:
+                self.compiled = graph.compiled(self._has_gradient)
         except Untraceable as refusal:
-            self._refusal = refusal
-            return False
+            self.scoring.layout = replace(self.layout, unproved=refusal)
+            self._refusal = refusal if is_fused else None
+        except Refused:
+            raise
         except DpplError:
-            return False  # the runs on numbers find out whether there is anything to report
-        self.scoring.layout, self._refusal = run.layout, None
-        return True
+            pass  # the runs on numbers find out whether there is anything to report
+
+    @cached_property
+    def _reader(self) -> GraphResults | None:
+        with suppress(Untraceable):
+            return (
+                GraphResults(self.graph)
+                if self.compiled and self.graph and self.graph.is_whole
+                else None
+            )
+        return None
 
     def say_if_slow(self) -> None:
         if self._refusal and self.dimension and context.depth <= 1:
@@ -99,20 +113,46 @@ class Potential:
                 self._refusal.line,
             )
 
+    def prior_points(self, count: int, given: Mapping[int, Any] | None = None) -> np.ndarray:
+        """As the function of that name gives them. Loops that the graph has are not run again."""
+        if self.compiled and self.graph and self.graph.trace.attempts and not given:
+            with suppress(Untraceable):
+                return Ancestral(self.graph, given is None).points(self.rng, count)
+        return prior_points(self.rng, self.model, self.layout, count, given)
+
     def starts(self, start: Start | None = None) -> np.ndarray:
         """Live draws from the prior, best first."""
-        given, count = self.layout.placed(start or {}), _STARTS
-        if self.compiled:
-            count = min(count, max(_FEWEST_STARTS, _START_NODES // self._size))
-        for tries in (count, *[MOST_TRIES // 10] * 10):
-            points = prior_points(self.rng, self.model, self.layout, tries, given)
-            densities = self.densities(points)
+        given, size = (
+            self.layout.placed(start or {}),
+            self.compiled.machine.work if self.compiled else 1,
+        )
+        count = min(_STARTS, max(_FEWEST_STARTS, _START_WORK // size))
+        further = min(MOST_TRIES // 10, max(count, 10 * _START_WORK // size))
+        for tries in (count, *[further] * 10):
+            points = self.prior_points(tries, given)
+            points, densities = self._with_narrower(points, self.densities(points))
             if (live := np.count_nonzero(densities > -math.inf)) > 0:
                 return points[np.argsort(-densities, kind="stable")[: min(live, _STARTS)]]
-        if not start:
-            survey(self.rng, self.model, self.layout.method)  # it knows the cause
+        if not len(points):
+            listed(self.rng, self.model, self.layout)  # it knows the cause
         failures = results_at(self.rng, self.model, self.layout, points[:9], True)[0].failures
         raise nowhere_to_start(self.layout.method, failures)
+
+    def _with_narrower(
+        self, points: np.ndarray, densities: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Under vague priors, most draws overflow the likelihood. Some are then drawn together,
+        towards their median and towards the origin, and kept if they are far better than all."""
+        if not len(points) or np.median(densities) > _HOPELESS:
+            return points, densities
+        median, is_given = np.median(points, 0), (points == points[0]).all(0)
+        centres = median, np.where(is_given, median, 0.0)
+        spread = points[np.arange(len(_NARROWER)) % len(points)] - median
+        others = np.concatenate([centre + _NARROWER[:, None] * spread for centre in centres])
+        is_better = (
+            found := self.densities(others)
+        ) > densities.max() + _FAR_BELOW + self.dimension
+        return np.concatenate([points, others[is_better]]), np.append(densities, found[is_better])
 
     def densities(self, points: np.ndarray) -> np.ndarray:
         if not (self.compiled and self._has_gradient and len(points)):
@@ -178,6 +218,8 @@ class Potential:
         return [Doubt(problem, remedy, Blaming(self.scoring).line(self.model, point))]
 
     def _draws_at(self, point: np.ndarray) -> list[Any]:
+        if self._reader:
+            return list(self._reader.draws(point[None])[0].values)
         run = Scoring(np.random.default_rng(0), self.layout)
         run.at(self.model, point.tolist(), is_whole=True)
         return run.moved
@@ -201,25 +243,12 @@ class Potential:
         self, points: np.ndarray, rng: np.random.Generator, has_dead: bool = False
     ) -> Outcome:
         """The model's result at each point, in order, with weight 1, or 0 if the run fails."""
-        scores = has_dead or bool(self.layout.later) or not self.dimension
-        outcome, priors = results_at(rng, self.model, self.layout, points, scores)
-        if self.layout.later and outcome.samples.count:
-            self._check_later_draws(points, outcome.log_weights, priors)
-        return replace(outcome, log_weights=np.where(outcome.log_weights > -math.inf, 0, -math.inf))
-
-    def _check_later_draws(self, points: np.ndarray, weights: np.ndarray, priors: Any) -> None:
-        """The survey has seen the prior. This is the same check where the posterior is."""
-        places = np.flatnonzero(weights > -math.inf)
-        if self.compiled and self.scoring.has_jacobian:
-            expected = self.densities(points[places])
+        if self._reader and not has_dead:
+            outcome = self._reader.outcome(points)
         else:
-            places, run = places[:: len(places) // _CHECKED + 1], Scoring(self.rng, self.layout)
-            expected = np.array(
-                [float(run.density(self.model, x)) for x in points[places].tolist()]
-            )
-        if not np.allclose((weights + priors)[places], expected, rtol=1e-6, atol=1e-2):
-            names = " or ".join(f"`{name}`" for name in sorted(self.layout.later)[:_MOST_NAMED])
-            raise DpplError(
-                f"`{self.layout.method}` cannot run this model: in some runs a weight depends on "
-                f"{names}, which it cannot move; {INSTEAD}"
-            )
+            scores = has_dead or not self.dimension
+            outcome = results_at(rng, self.model, self.layout, points, scores)[0]
+        log_weights = np.where(outcome.log_weights > -math.inf, 0, -math.inf)
+        if not (self.compiled and outcome.samples.count):
+            return replace(outcome, log_weights=log_weights)
+        return replace(outcome, log_weights=log_weights, points=points, graph=self.graph)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,21 @@ import numpy as np
 from dppl_runtime.batching.lanes import Abandon
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError, Unbatchable
+from dppl_runtime.inference.failures import Failures, main_cause
 from dppl_runtime.inference.gradient.batches import InLayout
-from dppl_runtime.inference.gradient.layout import Complete, Layout
-from dppl_runtime.inference.gradient.scoring import Scoring
+from dppl_runtime.inference.gradient.graph_sampling import REACH
+from dppl_runtime.inference.gradient.layout import Complete, Layout, Slot, base_name
+from dppl_runtime.inference.gradient.scoring import Scoring, untraced_randomness
 from dppl_runtime.inference.gradient.unconstrained import constrain, dimension, unconstrain
-from dppl_runtime.inference.runs import Model, draw_one
+from dppl_runtime.inference.runs import Model, SingleRun, draw_one
 from dppl_runtime.values.nests import flatten, unflatten
 
 MOST_TRIES = 20_000  # at a start
-_REACH = 2.0  # of the starts in real space, for a prior from which nothing can be drawn
 
 
 def draw_to_start(distribution: Distribution, rng: np.random.Generator) -> Any:
     if distribution._is_improper:
-        point = rng.uniform(-_REACH, _REACH, dimension(distribution))
+        point = rng.uniform(-REACH, REACH, dimension(distribution))
         return constrain(distribution, point.tolist())[0]
     return draw_one(distribution, rng)
 
@@ -53,7 +55,7 @@ class _Batch(InLayout):
             self.reject(distribution._log_density(draw) == -math.inf, _outside(self._name))
         elif self.given is not None and distribution._is_improper:
             shape = self.lanes.frame.width, axes.stop - axes.start
-            draw = constrain(distribution, self.spread(self.rng.uniform(-_REACH, _REACH, shape)))[0]
+            draw = constrain(distribution, self.spread(self.rng.uniform(-REACH, REACH, shape)))[0]
         else:
             draw = super(InLayout, self).choose(distribution)
         for axis, x in enumerate(unconstrain(distribution, draw), axes.start):
@@ -124,3 +126,39 @@ def prior_points(
         if "`init`" in cause.reason:
             raise DpplError(cause.reason)
     return points
+
+
+def nowhere_to_start(method: str, failures: Failures) -> DpplError:
+    return DpplError(
+        f"`{method}` found no place to start: all {MOST_TRIES:,} draws from the prior have "
+        f"weight 0{main_cause(failures)}"
+    )
+
+
+class _Listing(SingleRun):
+    def __init__(self, rng: np.random.Generator, layout: Layout) -> None:
+        super().__init__(rng)
+        self.layout, self.slots = layout, list[Slot]()
+
+    def choose(self, name: str, distribution: Distribution) -> Any:
+        if (name := base_name(name)) not in self.layout.later:
+            if distribution._not_smooth:
+                raise self.layout.refusal(name, distribution._not_smooth)
+            self.slots.append(Slot(name, dimension(distribution)))
+        return draw_to_start(distribution, self.rng)
+
+    def add(self, log_weight: Any) -> None:
+        pass
+
+    def uses_untraced_randomness(self, what: str) -> None:
+        raise untraced_randomness(self.layout.method, what)
+
+
+def listed(rng: np.random.Generator, model: Model, layout: Layout) -> Layout:
+    """For a model without a graph: the draws of one run. A run that makes others is refused."""
+    run = _Listing(rng, layout)
+    for _ in range(MOST_TRIES):
+        run.slots = []
+        if run.run(model) is not None:
+            return replace(layout, sites=run.slots)
+    raise nowhere_to_start(layout.method, run.failures)

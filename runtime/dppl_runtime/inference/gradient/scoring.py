@@ -8,14 +8,7 @@ import numpy as np
 
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError
-from dppl_runtime.inference.gradient.layout import (
-    INSTEAD,
-    SOME_RUNS,
-    Complete,
-    Layout,
-    Site,
-    base_name,
-)
+from dppl_runtime.inference.gradient.layout import INSTEAD, Complete, Layout, Slot, base_name
 from dppl_runtime.inference.gradient.unconstrained import constrain, dimension
 from dppl_runtime.inference.runs import Model, SingleRun, draw_one
 from dppl_runtime.values.tensors import plain
@@ -38,7 +31,7 @@ class Scoring(SingleRun):
         """The result, or None at weight 0. Unless `is_whole`, the run may end early with `()`."""
         self.point, self.prior, self.moved = point, 0.0, []
         self._place = self._used = self._terms = 0
-        self._last_term, self._stray = None if is_whole else self.layout.terms, ""
+        self._last_term = None if is_whole else self.layout.terms
         try:
             value = self.run(model)
         except Complete:
@@ -55,13 +48,10 @@ class Scoring(SingleRun):
     def choose(self, name: str, distribution: Distribution) -> Any:
         if (name := base_name(name)) in self.layout.later:
             return draw_one(distribution, self.rng)
-        if self._place == len(self.layout.sites):  # the survey has not met it
-            self._stray = self._stray or name
-            return draw_one(distribution, self.rng)
         if distribution._not_smooth:
             raise self.layout.refusal(name, distribution._not_smooth)
         size = dimension(distribution)
-        self.layout.check(self._place, Site(name, size))
+        self.layout.check(self._place, Slot(name, size))
         draw, log_jacobian = constrain(distribution, self.coordinates(distribution, size))
         self._place, self._used = self._place + 1, self._used + size
         term = distribution._log_density(draw) + (log_jacobian if self.has_jacobian else 0.0)
@@ -74,8 +64,6 @@ class Scoring(SingleRun):
         return list(self.point[self._used : self._used + size])
 
     def add(self, log_weight: Any) -> None:
-        if self._stray:
-            raise self.layout.refusal(self._stray, SOME_RUNS)
         self._require_finite(float(plain(log_weight)))
         self.weight = self.weight + log_weight
         self._terms += 1

@@ -14,7 +14,6 @@ import numpy as np
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.inference.gradient.potential import Potential
-from dppl_runtime.inference.gradient.prior import prior_points
 from dppl_runtime.inference.methods import TemperedSMC
 from dppl_runtime.inference.outcome import Doubt, Outcome
 from dppl_runtime.inference.runs import Model
@@ -130,7 +129,7 @@ def tempering(rng: np.random.Generator, model: Model, method: TemperedSMC) -> Ou
     if not potential.dimension:
         evidence = potential.parts(np.empty((1, 0)))[1].item()
         return replace(potential.results(np.empty((count, 0)), rng), log_evidence=evidence)
-    points = prior_points(rng, model, potential.layout, count)
+    points = potential.prior_points(count)
     population = _Population(points, *potential.parts(points))
     population.likelihoods[population.priors == -math.inf] = -math.inf
     if not (live := np.count_nonzero(population.likelihoods > -math.inf)):

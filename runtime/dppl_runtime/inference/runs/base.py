@@ -30,7 +30,6 @@ class Run(Messenger):
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng, self.audit = rng, context.audit
-        self.needs_messages = type(self)._process_message is not Run._process_message
         self.failures: Failures = Counter()
         self.named: dict[str, Any] = {}  # each name's draw, or None if it was drawn twice
 
@@ -38,17 +37,20 @@ class Run(Messenger):
         if message["type"] != "sample":
             return
         message["stop"] = message["done"] = True
+        if not context.inside and context.calls:
+            context.calls.spoil()
         distribution = message["fn"]
         if type(distribution) is Objects:
             distribution = distribution.decided()
         if type(distribution) is Unit:
             factor = distribution.log_factor
-            self.factor(factor.number if hasattr(factor, "number") else as_float(factor).sum())
+            number = factor.number if hasattr(factor, "number") else as_float(factor).sum()
+            self.weighed(message["name"], number)
             return
         if not hasattr(distribution, "_draw"):
             distribution = self._foreign(distribution)
         if message["is_observed"]:
-            self.observe(distribution, message["value"])
+            self.observed(message["name"], distribution, message["value"])
         else:
             value = self.draw(message["name"], distribution)
             message["value"] = () if value is None else value
@@ -72,6 +74,12 @@ class Run(Messenger):
 
     def draw(self, name: str, distribution: Distribution) -> Value:
         raise NotImplementedError
+
+    def observed(self, name: str, distribution: Distribution, value: Value) -> None:
+        self.observe(distribution, value)
+
+    def weighed(self, name: str, log_weight: LogWeight) -> None:
+        self.factor(log_weight)
 
     def observe(self, distribution: Distribution, value: Value) -> None:
         self.require_valid(distribution)

@@ -24,10 +24,10 @@ from dppl_runtime.values.kinds import SomeNumber, Value
 def _sample(name: str, fn: Any, *args: Value, obs: Value = None, **kwargs: Any) -> Value:
     run = context.run
     is_direct = _PYRO_STACK and _PYRO_STACK[-1] is run and hasattr(fn, "_draw")
-    if run is None or run.needs_messages or not is_direct or args or kwargs:
+    if run is None or not (is_direct and context.inside) or args or kwargs:
         return primitives.sample(name, fn, *args, obs=obs, **kwargs)
     if obs is not None:
-        run.observe(fn, obs)
+        run.observed(name, fn, obs)
         return obs
     value = run.draw(name, fn)
     return () if value is None else value
@@ -37,10 +37,10 @@ def _sample(name: str, fn: Any, *args: Value, obs: Value = None, **kwargs: Any) 
 def _factor(name: str, log_factor: SomeNumber, **kwargs: Any) -> None:
     run = context.run
     is_direct = _PYRO_STACK and _PYRO_STACK[-1] is run and hasattr(log_factor, "number")
-    if run is None or run.needs_messages or not is_direct:
+    if run is None or not (is_direct and context.inside):
         primitives.factor(name, log_factor, **kwargs)
     else:
-        run.factor(log_factor.number)  # see `log_weight`
+        run.weighed(name, log_factor.number)  # see `log_weight`
 
 
 _SHORTCUTS = {"sample": _sample, "factor": _factor}
