@@ -12,6 +12,7 @@ import torch
 from scipy import stats
 
 from support import module, near, posterior, quietly
+from warned import doubted
 
 NORMAL = "let mu = assume (Gaussian 0. 1.) in observe 2. (Gaussian mu 1.); mu"
 FUNNEL = """
@@ -168,3 +169,32 @@ def test_progress_comes_while_chains_run_and_ctrl_c_ends_them(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         posterior(FUNNEL, rt.NUTS(10, warmup=5_000_000, chains=2))
     assert 0 < seen[-1].state["done"] < 5_000_000 and threading.active_count() == threads
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_chains_start_apart_where_no_peak_is_sought(seed):
+    pyro.set_rng_seed(seed)
+    source = f"create 310 (lam. assume (Gaussian 0. 1.)); {TWO_MODES}"
+    result, messages = doubted(source, rt.NUTS(60, 60, chains=2))
+    assert set(np.reshape(result.samples, (2, -1)).mean(1).round()) == {-2, 2}
+    assert any("`x`" in message for message in messages)
+
+
+def test_draws_that_init_leaves_out_start_apart():
+    source = f"let y = assume (Gaussian 0. 1.) in {TWO_MODES}"
+    result, _ = doubted(source, rt.NUTS(40, 60, chains=8, init={"y": 0}))
+    assert set(np.reshape(result.samples, (8, -1)).mean(1).round()) == {-2, 2}
+
+
+def test_trajectories_that_reach_the_limit_are_reported_once(engine):
+    source = "let a = assume (Gaussian 0. 1.) in assume (Gaussian (a * a) 0.02)"
+    messages = doubted(source, rt.NUTS(30, 30, chains=2, max_depth=2))[1]
+    assert sum("`maxDepth = 2`" in message for message in messages) == 1
+
+
+def test_a_few_at_the_limit_are_not():
+    from dppl_runtime.inference.dispatch import outcome_of
+
+    model = module("assume (StudentT 4. 0. 1.)").main
+    outcome = outcome_of(model, rt.NUTS(3000, max_depth=4), 1)
+    assert outcome.steps["n_steps"].max() == 15 and not outcome.doubts

@@ -32,6 +32,7 @@ class Modes:
 
     spaces: list[Coordinates]
     shares: np.ndarray
+    apart: np.ndarray | None = None  # where no peak is known: the points at which chains start
 
     def for_chain(self, number: int, chains: int) -> Coordinates:
         """Each mode gets a chain, the heaviest first, and the other chains go by mass."""
@@ -45,7 +46,9 @@ class Modes:
     ) -> tuple[Coordinates, np.ndarray]:
         """A chain's coordinates, and its first point in them: a draw, if the mode is normal."""
         space = self.for_chain(number, chains)
-        u = rng.standard_normal(len(space.origin)) * (space.basis.ndim - 1)
+        if self.apart is not None:
+            return space, (self.apart[number % len(self.apart)] - space.origin) / space.basis
+        u = rng.standard_normal(len(space.origin))
         peak, there = space.at(np.array([0 * u, u]))[0]
         return space, u * (peak - there <= 5 * len(u) + 20)
 
@@ -76,7 +79,7 @@ def find_modes(potential: Potential, start: Start | None = None) -> Modes:
     scaled = scaled_like(potential, draws)
     scale = scaled.basis
     if start:
-        return Modes([Coordinates(potential, draws[0], scale)], np.ones(1))
+        return Modes([Coordinates(potential, draws[0], scale)], np.ones(1), draws)
     effort = 1 if potential.compiled else 4
     starts, steps = spread_starts(draws / scale, effort), _STEPS // effort
     highest = None
@@ -86,9 +89,8 @@ def find_modes(potential: Potential, start: Start | None = None) -> Modes:
         highest = _around(scaled, peaks[order[0]], steps)
     if highest is None:
         # No proper mode: the density may rise without end, as in the neck of a funnel. Stay out.
-        densities, peaks = climb(scaled, starts[: _BEST // effort], _CAUTIOUS_STEPS)
-        origin = scaled.points(peaks[densities.argmax()])
-        return Modes([Coordinates(potential, origin, scale)], np.ones(1))
+        apart = _apart(scaled, *climb(scaled, starts[: _BEST // effort], _CAUTIOUS_STEPS))
+        return Modes([Coordinates(potential, apart[0], scale)], np.ones(1), apart)
     found, lowest = [highest], densities.max() - _FAR_BELOW
     others = scaled.points(peaks[[at for at in order[1:] if densities[at] > lowest]])
     others = np.array([point for point in others if not _is_near(point, highest)])
@@ -104,6 +106,14 @@ def find_modes(potential: Potential, start: Start | None = None) -> Modes:
             if space and all(_valley_between(mode, space.origin) for mode in found):
                 found.append(space)
     return _of_real_mass(found)
+
+
+def _apart(space: Coordinates, densities: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The highest point, and then the others by the depth of the valley on the way to them."""
+    best = densities.argmax()
+    depths = densities - space.at((points + points[best]) / 2)[0]
+    depths[best] = math.inf
+    return space.points(points[np.lexsort((-densities, -depths))])
 
 
 def spread_starts(draws: np.ndarray, effort: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from dppl_runtime.inference.gradient.modes import Modes, find_modes
 from dppl_runtime.inference.gradient.potential import Potential
 from dppl_runtime.inference.gradient.pyro_methods import pyro_chain
 from dppl_runtime.inference.methods import NUTS
-from dppl_runtime.inference.outcome import Outcome, Transition
+from dppl_runtime.inference.outcome import Doubt, Outcome, Transition
 from dppl_runtime.inference.runs import Model
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _Samples = tuple[np.ndarray, np.ndarray]  # the points, and their transitions
 _PREPARING, _SAMPLING, _RESULTS = range(3)  # streams of random numbers
+_FEW_CUT_SHORT = 0.2  # of a chain's trajectories
 
 
 def nuts(
@@ -50,8 +51,20 @@ def nuts(
         steps=steps,
         accept_rate=float(steps["acceptance_rate"].mean()),
         divergences=int(steps["diverging"].sum()),
-        doubts=[*modes.doubts(), *potential.doubts()],
+        doubts=[*modes.doubts(), *potential.doubts(), *_cut_short(steps["n_steps"], method)],
     )
+
+
+def _cut_short(steps: np.ndarray, method: NUTS) -> list[Doubt]:
+    """Each chain is judged alone, so that it does not matter which of them ran together."""
+    is_longest = steps.reshape(-1, method.samples) >= 2**method.max_depth - 1
+    if is_longest.mean(1).max() <= _FEW_CUT_SHORT:
+        return []
+    problem = (
+        f"over {_FEW_CUT_SHORT:.0%} of a chain's trajectories reached the limit of "
+        f"`maxDepth = {method.max_depth}`, so it may have explored only a part of the posterior"
+    )
+    return [Doubt(problem, "raise `maxDepth` or `warmup`, or untangle the parameters")]
 
 
 class _Sampler:
