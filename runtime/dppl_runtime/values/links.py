@@ -138,4 +138,5 @@ def is_linked(p: Number) -> bool:
 
 def _needs_guard(p: Number) -> bool:
     """In torch, the slope of `log 0` spoils a gradient even from the unused side of a select."""
-    return type(p) is not float and not context.trace
+    is_array = isinstance(p, ops.Lifted) and p.has_no_zero()  # which a batch of tensors never says
+    return type(p) is not float and not context.trace and not is_array

@@ -13,6 +13,7 @@ from dppl_runtime.values import ops
 from dppl_runtime.values.axes import tensor_on, varies_along
 from dppl_runtime.values.columns import Mixed, changed, form_of
 from dppl_runtime.values.kinds import Value
+from dppl_runtime.values.links import unlinked
 from dppl_runtime.values.nests import assemble, parts
 from dppl_runtime.values.tensors import plain
 
@@ -58,7 +59,7 @@ def merged(cases: list[tuple[Tensor, Value]]) -> Value:
         value is first or type(value) is type(first) in ops.PLAIN and value == first
         for _, value in others
     ):
-        return first
+        return unlinked(first)
     by_form: dict[Hashable, list[tuple[Tensor, Value]]] = {}
     for case in cases:
         by_form.setdefault(form_of(case[1]), []).append(case)
