@@ -22,14 +22,17 @@ from dppl_runtime.values import ops
 from dppl_runtime.values.axes import broadcast
 from dppl_runtime.values.incomplete import Tails
 from dppl_runtime.values.kinds import Draw, Number, SomeNumber, Truth, Value
+from dppl_runtime.values.logarithms import everywhere, log_difference
 from dppl_runtime.values.logic import TraceableLogic
 from dppl_runtime.values.nests import Composite, Form, flatten, map_numbers
+from dppl_runtime.values.piecewise import absolute
 from dppl_runtime.values.tensors import as_float, plain
 from dppl_runtime.values.text import show
 
 Shape: TypeAlias = Size | list[int] | tuple[int, ...]  # as torch takes one
 
 _NO_SHAPE = Size()
+_CANCELLED, _ROUNDING = 1e-6, 1e-12  # both relative to a tail
 
 
 def new_seed() -> int:
@@ -129,12 +132,15 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
 
         return map_numbers(cut_off, self)._log_density(map_numbers(cut_off, x))
 
+    def _ends(self) -> tuple[Number, Number]:
+        low, high = self._bounds(*self._parameters)
+        return -math.inf if low is None else low, math.inf if high is None else high
+
     def _log_tails(self, x: Number) -> Tails:
         """For valid parameters, and any `x`."""
         if self._tails is None:
             raise DpplError(f"a `{type(self).__name__}` has no `logCdf` or `logSurvival`")
-        low, high = self._bounds(*self._parameters)
-        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        low, high = self._ends()
         if type(x := ops.to_float(x)) is float and math.isinf(x):  # an open end of `Truncated`
             return (0.0, -math.inf) if x > 0 else (-math.inf, 0.0)
         is_past_low, harmless = self._splits(x, low, high)
@@ -147,6 +153,41 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
             return outside[0], outside[1]
         below, above = self._tails(ops.select(is_inside, x, harmless), *self._parameters)
         return ops.select(is_inside, below, outside[0]), ops.select(is_inside, above, outside[1])
+
+    def _log_mass(self, low: Number, high: Number) -> Number:
+        """The log probability between two points of a density, from the tails that are small there.
+
+        If those nearly cancel, the midpoint rule is taken where it lies within their rounding.
+        """
+        left, right = self._log_tails(low), self._log_tails(high)
+        is_low = right[0] < left[1]
+        larger, smaller = (
+            ops.select(is_low, right[0], left[1]),
+            ops.select(is_low, left[0], right[1]),
+        )
+        difference = log_difference(larger, smaller)
+        if everywhere(is_wide := (smaller == -math.inf) | (larger - smaller > _CANCELLED)):
+            return difference
+        harmless = self._splits(low, *self._ends())[1]
+        low, high = ops.select(is_wide, harmless, low), ops.select(is_wide, harmless, high)
+        midpoint = self._log_narrow_mass(low, high, ops.select(is_wide, 1.0, high - low))
+        miss = absolute(ops.exp(midpoint - larger) - (larger - smaller))
+        is_better = ops.negation(is_wide) & (miss < _ROUNDING * (1 - larger))
+        return ops.select(is_better, midpoint, difference)
+
+    def _log_narrow_mass(self, low: Number, high: Number, width: Number) -> Number:
+        """The midpoint rule, in the logarithm of the distance from each fixed end of the support.
+        A density that has little of either tail in a wide range is flat in those coordinates."""
+        first, last = (
+            end if type(end) is float and math.isfinite(end) else None for end in self._ends()
+        )
+        if first is None and last is None:
+            return self._safe_density(low + 0.5 * (high - low)) + ops.log(width)
+        rise = 0.0 if first is None else ops.div(width, low - first)
+        fall = 0.0 if last is None else ops.div(width, last - high)
+        x = low + ops.div(high - low, 1 + ops.sqrt(ops.div(1 + rise, 1 + fall)))
+        slope = sum(ops.div(1.0, absolute(x - end)) for end in (first, last) if end is not None)
+        return self._safe_density(x) + ops.log(ops.div(ops.log1p(rise) + ops.log1p(fall), slope))
 
     def _splits(self, x: Number, low: Number, high: Number) -> tuple[Truth, Number]:
         """Whether some probability may lie at or below `x`, and a point that splits the support."""

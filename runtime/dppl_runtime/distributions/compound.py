@@ -21,7 +21,7 @@ from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.values import ops
 from dppl_runtime.values.incomplete import Tails, from_one_tail
 from dppl_runtime.values.kinds import Draw, DrawSize, Number, SomeNumber, Truth, Value
-from dppl_runtime.values.logarithms import log_difference, log_weighted_sum
+from dppl_runtime.values.logarithms import log_weighted_sum
 from dppl_runtime.values.nests import decided, map_numbers
 from dppl_runtime.values.ops import div, log, select
 from dppl_runtime.values.tensors import as_float, plain
@@ -34,11 +34,6 @@ def _draw_of(distribution: Distribution, rng: np.random.Generator, size: DrawSiz
     return distribution._draw(rng, size, *as_arrays(distribution._parameters))
 
 
-def _ends(distribution: Distribution) -> tuple[Number, Number]:
-    low, high = distribution._bounds(*distribution._parameters)
-    return -math.inf if low is None else low, math.inf if high is None else high
-
-
 def _outermost(ends: list[Number], sign: int) -> Number:
     """An infinite end stays a plain number, which tells NUTS that there is none."""
     result = ends[0]
@@ -48,12 +43,6 @@ def _outermost(ends: list[Number], sign: int) -> Number:
         is_void = type(result) is float and sign * result == -math.inf
         result = end if is_void else select(sign * end > sign * result, end, result)
     return result
-
-
-def _log_between(left: Tails, right: Tails) -> Number:
-    """The probability between two points, from the tails that are small there."""
-    is_low = right[0] < left[1]
-    return log_difference(select(is_low, right[0], left[1]), select(is_low, left[0], right[1]))
 
 
 class Truncated(Distribution):
@@ -70,18 +59,22 @@ class Truncated(Distribution):
 
     @staticmethod
     def _bounds(inner: Distribution, low: Number, high: Number) -> tuple[Number, Number]:
-        own = _ends(inner)
+        own = inner._ends()
         return _outermost([low, own[0]], 1), _outermost([high, own[1]], -1)
 
     def _density(self, x: Value, inner: Distribution, low: Number, high: Number) -> Number:
-        return inner._safe_density(x) - _log_between(inner._log_tails(low), inner._log_tails(high))
+        if type(inner) is Gaussian:
+            mu, sigma = inner._parameters
+            return TruncatedGaussian._density(x, mu, sigma, low, high)
+        return inner._safe_density(x) - inner._log_mass(low, high)
 
     def _tails(self, x: Number, inner: Distribution, low: Number, high: Number) -> Tails:
-        left, here, right = map(inner._log_tails, (low, x, high))
-        below, above = _log_between(left, here), _log_between(here, right)
-        return from_one_tail(
-            below < above, select(below < above, below, above) - _log_between(left, right)
-        )
+        if type(inner) is Gaussian:
+            mu, sigma = inner._parameters
+            return TruncatedGaussian._tails(x, mu, sigma, low, high)
+        below, above = inner._log_mass(low, x), inner._log_mass(x, high)
+        smaller = select(below < above, below, above)
+        return from_one_tail(below < above, smaller - inner._log_mass(low, high))
 
     def _draw(
         self, rng: np.random.Generator, size: DrawSize, inner: Value, low: Value, high: Value
@@ -91,6 +84,8 @@ class Truncated(Distribution):
             draws = np.where(is_found, draws, _draw_of(inner, rng, size))
             if (is_found := (draws >= low) & (draws <= high)).all():
                 return draws
+        if type(inner) is Gaussian:
+            return TruncatedGaussian._draw(rng, size, *as_arrays(inner._parameters), low, high)
         share = 1 - rng.random(np.count_nonzero(~is_found))
 
         def of_the_rest(number: Number) -> Number:
@@ -111,23 +106,19 @@ class Truncated(Distribution):
             return np.copysign(np.asarray(abs(place)).view(float), place)
 
         inner, low, high = self._parameters
-        left, right = inner._log_tails(low), inner._log_tails(high)
-        is_lower, mass = plain(right[0] < left[1]), plain(_log_between(left, right))
-        if not np.isfinite(mass).all():
+        if not np.isfinite(mass := plain(inner._log_mass(low, high))).all():
             raise DpplError(self._complaint())
+        is_lower = below < above
         with np.errstate(divide="ignore"):
-            wanted = np.where(
-                is_lower,
-                np.logaddexp(plain(left[0]), mass + np.log(below)),
-                np.logaddexp(plain(right[1]), mass + np.log(above)),
-            )
+            wanted = mass + np.log(np.minimum(below, above))
         ends = self._bounds(inner, low, high)
         first, last = (flipped(np.array(plain(end), float).view(np.int64)) for end in ends)
         for _ in range(64):
             middle = (first >> 1) + (last >> 1) + (first & last & 1)
             x = number(middle)
-            tails = inner._log_tails(torch.tensor(x) if np.ndim(x) else float(x))
-            is_past = np.where(is_lower, plain(tails[0]) >= wanted, plain(tails[1]) <= wanted)
+            side = np.where(is_lower, plain(low), x), np.where(is_lower, x, plain(high))
+            found = plain(inner._log_mass(*[torch.tensor(y) if y.ndim else float(y) for y in side]))
+            is_past = np.where(is_lower, found >= wanted, found <= wanted)
             first, last = np.where(is_past, first, middle), np.where(is_past, middle, last)
         return number(last)
 
@@ -182,7 +173,7 @@ class Mixture(Distribution):
     def _bounds(
         weights: Sequence[Number], components: list[Distribution]
     ) -> tuple[Number | None, Number | None]:
-        lows, highs = zip(*map(_ends, components))
+        lows, highs = zip(*[component._ends() for component in components])
         return _outermost(list(lows), -1), _outermost(list(highs), 1)
 
     def _mixed(self, terms: list[Number]) -> Number:
@@ -202,6 +193,9 @@ class Mixture(Distribution):
         tails = [component._log_tails(x) for component in self._parameters[1]]
         below, above = (self._mixed(list(side)) for side in zip(*tails))
         return from_one_tail(below < above, select(below < above, below, above))
+
+    def _log_mass(self, low: Number, high: Number) -> Number:
+        return self._mixed([component._log_mass(low, high) for component in self._parameters[1]])
 
     def _mean(self, weights: Sequence[Number], components: list[Distribution]) -> Value:
         def weighted(*means: Number) -> Number:

@@ -2,6 +2,7 @@
 
 import math
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pyro.distributions as dist
@@ -12,10 +13,11 @@ from dppl_runtime.distributions.base import Distribution, Shape
 from dppl_runtime.distributions.conditions import positive
 from dppl_runtime.distributions.supports import Interval
 from dppl_runtime.errors import DpplError
-from dppl_runtime.values.arithmetic import ieee_power, log_beta, x_log_y
+from dppl_runtime.values.arithmetic import ieee_power, log_beta_density, x_log_y
 from dppl_runtime.values.incomplete import Tails, beta_tails, from_one_tail, from_sizes, gamma_tails
-from dppl_runtime.values.kinds import Draw, DrawParameter, DrawSize, Number, SomeNumber, Truth
-from dppl_runtime.values.logarithms import log_complement
+from dppl_runtime.values.kinds import Draw, DrawParameter, DrawSize, Number, Truth
+from dppl_runtime.values.logarithms import everywhere, log1p_square, log_complement, log_ratio
+from dppl_runtime.values.normal import LOG_ROOT_TAU, Window, log_fall, log_lower_tail
 from dppl_runtime.values.ops import (
     atan,
     div,
@@ -25,19 +27,13 @@ from dppl_runtime.values.ops import (
     is_finite,
     lgamma,
     log,
-    log1p,
     log_ndtr,
     select,
     sqrt,
 )
 from dppl_runtime.values.piecewise import absolute
-
-_LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
-_FAR = 1e6  # standard deviations that stand for an infinite bound, whose gradient would be NaN
-
-
-def _standard_normal(z: Number) -> SomeNumber:
-    return -0.5 * z * z - _LOG_ROOT_TAU
+from dppl_runtime.values.stirling import LARGE, refined_gamma
+from dppl_runtime.values.tensors import as_float
 
 
 def _location_scale(location: Number, scale: Number) -> Truth:
@@ -75,12 +71,12 @@ class Gaussian(_Continuous):
     @staticmethod
     def _density(x: Number, mu: Number, sigma: Number) -> Number:
         z = div(x - mu, math.sqrt(2) * sigma)
-        return -(log(sigma) + _LOG_ROOT_TAU) - z * z
+        return -(log(sigma) + LOG_ROOT_TAU) - z * z
 
     @staticmethod
     def _tails(x: Number, mu: Number, sigma: Number) -> Tails:
         z = div(x - mu, sigma)
-        return log_ndtr(z), log_ndtr(-z)
+        return log_lower_tail(z), log_lower_tail(-z)
 
 
 class LogNormal(_Continuous):
@@ -112,7 +108,7 @@ class HalfNormal(_Continuous):
     @staticmethod
     def _tails(x: Number, sigma: Number) -> Tails:
         z = div(x, sigma)
-        inner, outer = log(erf(z / math.sqrt(2))), log_ndtr(-z) + math.log(2)
+        inner, outer = log(erf(z / math.sqrt(2))), log_lower_tail(-z) + math.log(2)
         return from_one_tail(z < 1, select(z < 1, inner, outer))
 
 
@@ -125,8 +121,7 @@ class Cauchy(_Continuous):
 
     @staticmethod
     def _density(x: Number, loc: Number, scale: Number) -> Number:
-        z = div(x - loc, scale)
-        return -log1p(z * z) - log(math.pi * scale)
+        return -log1p_square(div(x - loc, scale)) - log(math.pi * scale)
 
     @staticmethod
     def _tails(x: Number, loc: Number, scale: Number) -> Tails:
@@ -160,21 +155,23 @@ class StudentT(_Continuous):
 
     @staticmethod
     def _density(x: Number, df: Number, loc: Number, scale: Number) -> Number:
-        z = div(x - loc, scale)
-        constant = log_beta(0.5 * df, 0.5) + 0.5 * log(df) + log(scale)
-        return -0.5 * (df + 1) * log1p(div(z * z, df)) - constant
+        peak = lgamma(0.5 * df + 0.5) - lgamma(0.5 * df) - 0.5 * log(math.pi * df)
+        if not everywhere(is_modest := df < LARGE):
+            peak = select(is_modest, peak, -LOG_ROOT_TAU - div(0.25, select(is_modest, 1.0, df)))
+        spread = log1p_square(div(div(x - loc, scale), sqrt(df)))
+        return peak - log(scale) - 0.5 * (df + 1) * spread
 
     @staticmethod
     def _tails(x: Number, df: Number, loc: Number, scale: Number) -> Tails:
         """By the incomplete beta function, except where `z²` would lose the slope, or overflow."""
         z = div(x - loc, scale)
         size = select(z < 0, -z, z)
-        is_central, is_far = size < 1e-4 * select(df < 1, sqrt(df), 1.0), size > 1e100
-        square = select(is_central | is_far, 1.0, size) * select(is_central | is_far, 1.0, size)
-        shares = div(df, df + square), div(square, df + square)
+        is_central, is_far = size < 1e-4 * select(df < 1, sqrt(df), 1.0), size > 1e100 * sqrt(df)
+        ratio = div(select(is_central | is_far, sqrt(df), size), sqrt(df))
+        shares = div(1.0, 1 + ratio * ratio), div(ratio * ratio, 1 + ratio * ratio)
         both = beta_tails(0.5 * df, 0.5, *shares)[0]
         peak, near = StudentT._density(0.0, df, 0.0, 1.0), select(is_central, size, 0.0)
-        central = log(0.5 - exp(peak) * near * (1 - div(df + 1, 6 * df) * near * near))
+        central = log(0.5 - exp(peak) * near * (1 - div((df + 1) * near, 6 * df) * near))
         far = peak + 0.5 * (df - 1) * log(df) - df * log(select(is_far, size, 1.0))
         return from_one_tail(
             z < 0, select(is_central, central, select(is_far, far, both - math.log(2)))
@@ -193,7 +190,9 @@ class Gamma(_Continuous):
 
     @staticmethod
     def _density(x: Number, shape: Number, scale: Number) -> Number:
-        return x_log_y(shape - 1, x) - div(x, scale) - (lgamma(shape) + shape * log(scale))
+        z, log_x = div(x, scale), log(select((shape == 1) & (x == 0), 1.0, x))
+        direct = (shape - 1) * log_x - z - (lgamma(shape) + shape * log(scale))
+        return refined_gamma(direct, shape, z, log_x)
 
 
 class Chi2(_Continuous):
@@ -226,10 +225,7 @@ class Beta(_Continuous):
     _draw = staticmethod(lambda rng, size, a, b: rng.beta(a, b, size))
     _mean = staticmethod(lambda a, b: div(a, a + b))
     _tails = staticmethod(lambda x, a, b: beta_tails(a, b, x, 1 - x))
-
-    @staticmethod
-    def _density(x: Number, a: Number, b: Number) -> Number:
-        return x_log_y(a - 1, x) + x_log_y(b - 1, 1 - x) - log_beta(a, b)
+    _density = staticmethod(log_beta_density)
 
 
 class Uniform(_Continuous):
@@ -249,30 +245,15 @@ class Reciprocal(_Continuous):
     _valid = staticmethod(lambda a, b: positive(a) & positive(b - a))
     _valid_by_extremes = False
     _bounds = staticmethod(lambda a, b: (a, b))
-    _draw = staticmethod(lambda rng, size, a, b: a * (b / a) ** rng.random(size))
-    _mean = staticmethod(lambda a, b: div(b - a, log(div(b, a))))
-    _density = staticmethod(lambda x, a, b: -log(x) - log(log(div(b, a))))
-    _tails = staticmethod(lambda x, a, b: from_sizes(log1p(div(x - a, a)), log1p(div(b - x, x))))
+    _draw = staticmethod(lambda rng, size, a, b: Reciprocal._quantile(rng.random(size), a, b))
+    _mean = staticmethod(lambda a, b: div(b - a, log_ratio(b, a)))
+    _density = staticmethod(lambda x, a, b: -log(x) - log(log_ratio(b, a)))
+    _tails = staticmethod(lambda x, a, b: from_sizes(log_ratio(x, a), log_ratio(b, x)))
+    _quantile: Any = staticmethod(lambda u, a, b: a ** (1 - u) * b**u)
 
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
         a, b = self._tensors(sample_shape)
-        return a * (b / a) ** torch.rand_like(a)
-
-
-def _lower_tail(
-    mu: Number, sigma: Number, low: Number, high: Number
-) -> tuple[SomeNumber, SomeNumber, SomeNumber]:
-    """Standardised bounds, mirrored if need be to where the normal's tail keeps its digits."""
-    a, b = (
-        select(is_finite(bound), div(select(is_finite(bound), bound, 0.0) - mu, sigma), far)
-        for bound, far in ((low, -_FAR), (high, _FAR))
-    )
-    mirrored = a + b > 0
-    return select(mirrored, -b, a), select(mirrored, -a, b), select(mirrored, -1.0, 1.0)
-
-
-def _log_mass(a: Number, b: Number) -> Number:
-    return log_ndtr(b) + log1p(-exp(log_ndtr(a) - log_ndtr(b)))
+        return self._quantile(torch.rand_like(a), a, b)
 
 
 class TruncatedGaussian(_Continuous):
@@ -283,43 +264,51 @@ class TruncatedGaussian(_Continuous):
 
     @staticmethod
     def _density(x: Number, mu: Number, sigma: Number, low: Number, high: Number) -> Number:
-        a, b, _ = _lower_tail(mu, sigma, low, high)
-        return Gaussian._density(x, mu, sigma) - _log_mass(a, b)
+        anchor, log_mass = Window.of(mu, sigma, low, high).log_mass(mu)
+        return log_fall(x, anchor, mu, sigma) - (log(sigma) + log_mass)
 
     @staticmethod
     def _tails(x: Number, mu: Number, sigma: Number, low: Number, high: Number) -> Tails:
-        below, above, whole = (
-            _log_mass(*_lower_tail(mu, sigma, *ends)[:2])
-            for ends in ((low, x), (x, high), (low, high))
+        *sides, (anchor, whole) = (
+            Window.of(mu, sigma, *ends).log_mass(mu) for ends in ((low, x), (x, high), (low, high))
         )
-        return from_one_tail(below < above, select(below < above, below, above) - whole)
+        below, above = (log_fall(own, anchor, mu, sigma) + mass - whole for own, mass in sides)
+        return from_one_tail(below < above, select(below < above, below, above))
 
     @staticmethod
     def _mean(mu: Number, sigma: Number, low: Number, high: Number) -> Number:
-        a, b, sign = _lower_tail(mu, sigma, low, high)
-        at_a, at_b = (exp(_standard_normal(z) - _log_mass(a, b)) for z in (a, b))
-        return mu + sign * sigma * (at_a - at_b)
+        return Window.of(mu, sigma, low, high).mean(mu, sigma)
 
     @staticmethod
-    def _quantile(u: Tensor, mu: Tensor, sigma: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        a, b, sign = _lower_tail(mu, sigma, low, high)
-        u = u.clamp(1e-16, 1 - 1e-16)
+    def _is_exponential(window: Window) -> Truth:
+        """Whether the density's curvature is lost, to eight digits, over where the draws fall."""
+        return (window.width < 1e-4) | (window.b < -1e4)
+
+    @classmethod
+    def _quantile(cls, u: Tensor, mu: Tensor, sigma: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        a, b, width, sign, end = window = Window.of(mu, sigma, low, high)
+        u, is_exponential = u.clamp(1e-16, 1 - 1e-16), cls._is_exponential(window)
+        tilt = as_float(select(is_exponential, b * width, 1.0))
+        tilt = torch.where(tilt.abs() < 1e-100, 1e-100, tilt)
+        from_end = end - sign * sigma * width * torch.log1p((1 - u) * tilt.expm1()) / tilt
+        a, b = as_float(select(is_exponential, -1.0, a)), as_float(select(is_exponential, 0.0, b))
         log_p = torch.logaddexp(torch.log1p(-u) + log_ndtr(a), u.log() + log_ndtr(b))
         is_far = log_p < -600
         near = torch.special.ndtri(log_p.clamp(-600, -1e-16).exp())
         z = torch.where(is_far, -(-2 * log_p.clamp(max=-600)).sqrt(), near)
         for _ in range(4 if is_far.any() else 0):  # Newton's method, where `ndtri` underflows
-            z = z - (log_ndtr(z) - log_p) * exp(log_ndtr(z) - _standard_normal(z))
-        return torch.minimum(torch.maximum(mu + sign * sigma * z, low), high)
+            z = z - (log_ndtr(z) - log_p) * exp(log_ndtr(z) + 0.5 * z * z + LOG_ROOT_TAU)
+        draw = select(is_exponential, from_end, mu + sign * sigma * z)
+        return torch.minimum(torch.maximum(as_float(draw), low), high)
 
     @classmethod
     def _draw(cls, rng: np.random.Generator, size: DrawSize, *parameters: DrawParameter) -> Draw:
         u: Draw = rng.random(size)
         if size is None:
             mu, sigma, low, high = map(float, parameters)
-            a, b, sign = _lower_tail(mu, sigma, low, high)
+            a, b, _, sign, _ = window = Window.of(mu, sigma, low, high)
             p = (1 - u) * exp(log_ndtr(a)) + u * exp(log_ndtr(b))
-            if 1e-250 < p < 1:
+            if 1e-250 < p < 1 and not cls._is_exponential(window):
                 return min(max(mu + sign * sigma * NormalDist().inv_cdf(p), low), high)
         inputs = [torch.tensor(x, dtype=torch.float64) for x in (u, *parameters)]
         draw = cls._quantile(*inputs)
@@ -359,7 +348,7 @@ class Weibull(_Continuous):
     @staticmethod
     def _density(x: Number, shape: Number, scale: Number) -> Number:
         z = div(x, scale)
-        return log(div(shape, scale)) + x_log_y(shape - 1, z) - ieee_power(z, shape)
+        return log(shape) - log(scale) + x_log_y(shape - 1, z) - ieee_power(z, shape)
 
     @staticmethod
     def _tails(x: Number, shape: Number, scale: Number) -> Tails:
@@ -379,7 +368,9 @@ class InverseGamma(_Continuous):
 
     @staticmethod
     def _density(x: Number, shape: Number, scale: Number) -> Number:
-        return shape * log(scale) - lgamma(shape) - (shape + 1) * log(x) - div(scale, x)
+        z, log_x = div(scale, x), log(x)
+        direct = shape * log(scale) - lgamma(shape) - (shape + 1) * log_x - z
+        return refined_gamma(direct, shape, z, log_x)
 
     @staticmethod
     def _draw(

@@ -34,9 +34,17 @@ from dppl_runtime.values.links import (
     sigmoid,
     softmax,
 )
-from dppl_runtime.values.logarithms import log_complement, log_rising, log_sum_exp
+from dppl_runtime.values.logarithms import everywhere, log_complement, log_share, log_sum_exp
 from dppl_runtime.values.ops import div, lgamma, log, log1p, select
 from dppl_runtime.values.repetition import repeat
+from dppl_runtime.values.stirling import (
+    LARGE,
+    beta_kernel,
+    log_choose,
+    log_rising,
+    refined_beta,
+    refined_gamma,
+)
 from dppl_runtime.values.tensors import plain
 
 _DISCRETE = "is discrete"
@@ -135,19 +143,19 @@ class Bernoulli(Distribution):
         self._parameters = (p,)
 
     @staticmethod
-    def _log_mass(is_true: Truth, p: Number) -> Number:
+    def _log_chance(is_true: Truth, p: Number) -> Number:
         if type(is_true) is bool:
             return log_of(p) if is_true else log_of_complement(p)
         return select(is_true, log_of(p), log_of_complement(p))
 
     def _density(self, x: Number, p: Number) -> Number:
-        return self._log_mass(x == 1, p)
+        return self._log_chance(x == 1, p)
 
     def _log_density(self, x: Truth) -> Number:
         p = self._parameters[0]
         if isinstance(x, Tensor) and x.dtype is not torch.bool:
             return select((x == 0) | (x == 1), self._density(x, p), -math.inf)
-        return self._log_mass(x, p)
+        return self._log_chance(x, p)
 
     def _log_tails(self, x: Number) -> Tails:
         tails = self._log_density(False), self._log_density(True)
@@ -165,7 +173,13 @@ class BernoulliLogit(_Linked, Bernoulli):
     _valid: Any = staticmethod(lambda x: x <= math.inf)
     _draw: Any = staticmethod(lambda rng, size, x: rng.random(size) < _expit(x))
     _mean: Any = staticmethod(sigmoid)
-    _log_mass: Any = staticmethod(lambda is_true, x: log_sigmoid(select(is_true, x, -x)))
+    _log_chance: Any = staticmethod(lambda is_true, x: log_sigmoid(select(is_true, x, -x)))
+
+
+def _refined_binomial(direct: Number, k: Number, n: Number, gap: Number) -> Number:
+    """`gap` is the mean less `k`."""
+    hits, misses = ops.to_float(k), ops.to_float(n - k)
+    return refined_beta(direct, hits, misses, gap, log(div(hits * misses, hits + misses)))
 
 
 class Binomial(_OverIntegers):
@@ -185,8 +199,11 @@ class Binomial(_OverIntegers):
 
     def _density(self, k: Number, n: Number, p: Number) -> Number:
         log_p, log_q = self._log_shares(p)
-        ways = lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1)
-        return ways + _times(k, log_p) + _times(n - k, log_q)
+        direct = log_choose(n, k) + _times(k, log_p) + _times(n - k, log_q)
+        if everywhere(n < LARGE):
+            return direct
+        p, q = self._shares(p)
+        return _refined_binomial(direct, k, n, (n - k) * p - k * q)
 
     def _tails(self, k: Number, n: Number, parameter: Number) -> Tails:
         """Where a share is tiny, the tail beyond `k` is its nearest term."""
@@ -221,8 +238,20 @@ class BetaBinomial(_OverIntegers):
 
     @staticmethod
     def _density(k: Number, n: Number, a: Number, b: Number) -> Number:
-        ways = lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1)
-        return ways + log_rising(a, k) + log_rising(b, n - k) - log_rising(a + b, n)
+        """For many trials it is likelihood times prior over posterior, at the latter's mean."""
+        ways = log_choose(n, k)
+        direct = ways + log_rising(a, k) + log_rising(b, n - k) - log_rising(a + b, n)
+        if everywhere(is_modest := n < LARGE):
+            return direct
+        rest, total = n - k, a + b + n
+        p, q, gap = (
+            div(a + k, total),
+            div(b + rest, total),
+            div(a, total) * rest - div(b, total) * k,
+        )
+        likelihood = ways + k * log_share(p, q) + rest * log_share(q, p)
+        ratio = beta_kernel(a, b, p, q, -gap) - beta_kernel(a + k, b + rest, p, q, 0.0)
+        return select(is_modest, direct, _refined_binomial(likelihood, k, n, gap) + ratio)
 
     @classmethod
     def _tails(cls, k: Number, n: Number, a: Number, b: Number) -> Tails:
@@ -255,7 +284,9 @@ class Poisson(_OverIntegers):
         self._parameters = (rate,)
 
     def _density(self, k: Number, parameter: Number) -> Number:
-        return _times(k, self._log_mean(parameter)) - self._mean(parameter) - lgamma(k + 1)
+        rate = self._mean(parameter)
+        direct = _times(k, self._log_mean(parameter)) - rate - lgamma(k + 1)
+        return direct if everywhere(k < LARGE) else refined_gamma(direct, k, rate, log(k))
 
     def _tails(self, k: Number, parameter: Number) -> Tails:
         """At a tiny rate, the tail above `k` is its first term."""
@@ -290,8 +321,15 @@ class NegativeBinomial(_OverIntegers):
 
     @staticmethod
     def _density(k: Number, mean: Number, shape: Number) -> Number:
-        ways = log_rising(shape, k) - lgamma(k + 1)
-        return ways + x_log_y(k, div(mean, mean + shape)) - shape * log1p(div(mean, shape))
+        log_q = -log1p(div(shape, select(k == 0, 1.0, mean)))
+        powers = k * log_q - shape * log1p(div(mean, shape))
+        if everywhere(is_modest := k < LARGE):
+            return log_rising(shape, k) - lgamma(k + 1) + powers
+        from_k = select(is_modest, False, k > shape)  # the factorial rises from the larger
+        ways = log_rising(select(from_k, k + 1, shape), select(from_k, shape - 1, k))
+        direct = ways - lgamma(select(from_k, shape, k + 1)) + powers
+        gap = (k - mean) * div(shape, mean + shape)
+        return select(is_modest, direct, refined_beta(direct, shape, ops.to_float(k), gap, log(k)))
 
     @staticmethod
     def _draw(
@@ -418,8 +456,18 @@ class Multinomial(OverSequences):
 
     @staticmethod
     def _density(counts: Sequence[Number], n: Number, ps: Sequence[Number]) -> Number:
-        terms = [x_log_y(k, p) - lgamma(k + 1) for k, p in zip(counts, ps)]
-        return lgamma(n + 1) + sum(terms) - n * log(sum(ps))
+        """Many trials are scored as Poisson counts, given their total."""
+        terms, total = [x_log_y(k, p) - lgamma(k + 1) for k, p in zip(counts, ps)], sum(ps)
+        direct = lgamma(n + 1) + sum(terms) - n * log(total)
+        if everywhere(is_modest := n < LARGE):
+            return direct
+        size = select(is_modest, 1.0, ops.to_float(n))
+        unit, log_unit = div(size, total), log(size) - log(total)
+        parts = [
+            refined_gamma(term + k * log_unit - p * unit, k, p * unit, log(k))
+            for term, k, p in zip(terms, counts, ps)
+        ]
+        return select(is_modest, direct, sum(parts) - refined_gamma(0.0, size, size, log(size)))
 
     def _decode(self, value: Value) -> Value:
         return [_as_integer(count) for count in super()._decode(value)]

@@ -17,10 +17,12 @@ from dppl_runtime.distributions.encoding import as_tensor
 from dppl_runtime.distributions.supports import CorrelationFactors, Simplex, Support, Vectors
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import matrices, ops
-from dppl_runtime.values.arithmetic import log_beta, x_log_y
+from dppl_runtime.values.arithmetic import x_log_y
 from dppl_runtime.values.kinds import Draw, DrawSize, Number, SomeNumber, Truth, Value
+from dppl_runtime.values.logarithms import everywhere
 from dppl_runtime.values.ops import div, is_finite, lgamma, log
 from dppl_runtime.values.piecewise import absolute
+from dppl_runtime.values.stirling import LARGE, log_beta, refined_gamma
 
 _ROUNDING = 1e-6  # by which a sum may miss 1
 
@@ -40,8 +42,21 @@ class Dirichlet(OverSequences):
 
     @staticmethod
     def _density(xs: Sequence[Number], alphas: Sequence[Number]) -> Number:
+        """Large concentrations are scored as gamma draws, given their total."""
         terms = [x_log_y(alpha - 1, x) - lgamma(alpha) for x, alpha in zip(xs, alphas)]
-        return sum(terms) + lgamma(sum(alphas))
+        direct = sum(terms) + lgamma(total := sum(alphas))
+        if everywhere(is_modest := total < LARGE):
+            return direct
+        parts = [
+            refined_gamma(
+                term + alpha * log(total) - x * total,
+                alpha,
+                x * total,
+                log(ops.select(x > 0, x, 1.0)),
+            )
+            for term, x, alpha in zip(terms, xs, alphas)
+        ]
+        return ops.select(is_modest, direct, sum(parts) - refined_gamma(0.0, total, total))
 
     @staticmethod
     def _draw(rng: np.random.Generator, size: DrawSize, alphas: np.ndarray) -> np.ndarray:

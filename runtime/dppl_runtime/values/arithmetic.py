@@ -10,8 +10,10 @@ from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import ops
 from dppl_runtime.values.kinds import Number, SomeNumber, Truth, Value
+from dppl_runtime.values.logarithms import everywhere
 from dppl_runtime.values.nests import map_numbers
 from dppl_runtime.values.ops import PLAIN, select
+from dppl_runtime.values.stirling import LARGE, log_beta, refined_beta
 
 
 def _is_replaced(operation: str, is_undefined: Truth) -> bool:
@@ -135,8 +137,13 @@ def x_log_y(x: Number, y: Number) -> Number:
     return x * ops.log(select((x == 0) & (y == 0), 1.0, y))
 
 
-def log_beta(a: Number, b: Number) -> Number:
-    return ops.lgamma(a) + ops.lgamma(b) - ops.lgamma(a + b)
+def log_beta_density(x: Number, a: Number, b: Number) -> Number:
+    log_x = ops.log(select((a == 1) & (x == 0), 1.0, x))
+    log_y = ops.log1p(-select((b == 1) & (x == 1), 0.0, x))
+    direct = (a - 1) * log_x + (b - 1) * log_y - log_beta(a, b)
+    if everywhere(a < LARGE):
+        return direct
+    return refined_beta(direct, a, b, b * x - a * (1 - x), log_x + log_y)
 
 
 def pdf_gaussian(mu: Number, sigma: Number, x: Number) -> SomeNumber:
@@ -154,6 +161,7 @@ def pdf_beta(a: Number, b: Number, x: Number) -> SomeNumber:
     a, b, x = (select(undefined, 0.5, value) for value in (a, b, x))
     inside = (x > 0) & (x < 1)
     middle = select(inside, x, 0.5)
-    log_density = x_log_y(a - 1, middle) + x_log_y(b - 1, 1 - middle) - log_beta(a, b)
-    at_an_end = power(x, a - 1) * power(1 - x, b - 1) * ops.exp(-log_beta(a, b))
+    log_density = log_beta_density(middle, a, b)
+    height = ops.exp(-select((a > 2) & (b > 2), 0.0, log_beta(a, b)))  # which may overflow there
+    at_an_end = power(x, a - 1) * power(1 - x, b - 1) * height
     return select(undefined, zero, select(inside, ops.exp(log_density), at_an_end))

@@ -4,11 +4,20 @@ harmless argument, since its NaN would reach reverse-mode gradients."""
 import math
 from collections.abc import Sequence
 
-from dppl_runtime.values import ops
-from dppl_runtime.values.kinds import Number, SomeNumber
-from dppl_runtime.values.ops import div, exp, lgamma, log, log1p, select
+import torch
 
-_LARGE = 1e4  # from here on, a difference of two `lgamma` loses more than Stirling's series does
+from dppl_runtime.values import ops
+from dppl_runtime.values.kinds import Number, SomeNumber, Truth
+from dppl_runtime.values.ops import div, exp, log, log1p, select
+
+
+def everywhere(condition: Truth) -> bool:
+    """Whether it is known to hold for all entries, so that the formula for the rest is needless."""
+    if type(condition) is bool:
+        return condition
+    if isinstance(condition, ops.Lifted):
+        return condition.has_no_zero()
+    return not (torch.jit.is_tracing() or condition.is_meta) and ops.holds(condition)
 
 
 def log_sum_exp(terms: Sequence[Number]) -> SomeNumber:
@@ -40,12 +49,22 @@ def log_difference(larger: Number, smaller: Number) -> Number:
     return larger + log_complement(select(smaller == -math.inf, -math.inf, smaller - larger))
 
 
-def log_rising(a: Number, k: Number) -> Number:
-    """`lgamma(a + k) - lgamma(a)`, also where `a` is so large that the two agree in all digits."""
-    is_large = a > _LARGE
-    direct = lgamma(a + k) - lgamma(a)
-    if is_large is False:
-        return direct
-    a = select(is_large, a, _LARGE)
-    series = (a + k - 0.5) * log1p(div(k, a)) + k * (log(a) - 1 - div(div(1 / 12, a), a + k))
-    return select(is_large, series, direct)
+def log_share(x: Number, rest: Number) -> Number:
+    """`log x`, where `rest` is `1 - x` to full precision."""
+    is_small = x < 0.5
+    return select(is_small, log(x), log1p(-select(is_small, 0.0, rest)))
+
+
+def log_ratio(larger: Number, smaller: Number) -> Number:
+    """Of two positive numbers, however close or far apart."""
+    is_close = larger < 2 * smaller
+    close = log1p(div(select(is_close, larger - smaller, 0.0), smaller))
+    return select(is_close, close, log(larger) - log(smaller))
+
+
+def log1p_square(x: Number) -> Number:
+    """`log(1 + x²)`, also where the square overflows."""
+    size = select(x < 0, -x, x)
+    if everywhere(is_modest := size < 1e100):
+        return log1p(x * x)
+    return select(is_modest, 1.0, 2.0) * log1p(size * select(is_modest, size, 1.0))
