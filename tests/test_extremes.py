@@ -265,6 +265,18 @@ def test_scores_and_slopes_on_floats_tensors_and_native_code(name):
                 assert gradient == pytest.approx(slopes, rel=1e-6, abs=rounding), point
 
 
+@pytest.mark.parametrize("mu", [50.0, 1.0, -29.0, -31.0, -1e9])
+def test_a_gaussian_with_one_end(mu):
+    x = 1 / abs(mu)
+    with mp.workdps(60):
+        expected = normal(mp.mpf(x), mu, 1)[0] - normal(mp.mpf(0), mu, 1)[2]
+    above, below = (
+        rt.TruncatedGaussian(mu, 1.0, 0.0, math.inf),
+        rt.TruncatedGaussian(-mu, 1.0, -math.inf, 0.0),
+    )
+    assert near([rt.log_density(above, x), rt.log_density(below, -x)], [expected] * 2)
+
+
 def test_particles_in_different_regimes_share_a_batch():
     source = """
     let a = get [1e-9, 2., 1e15] (assume (UniformDiscrete 0 2)) in

@@ -286,7 +286,7 @@ class TruncatedGaussian(_Continuous):
 
     @classmethod
     def _quantile(cls, u: Tensor, mu: Tensor, sigma: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        a, b, width, sign, end = window = Window.of(mu, sigma, low, high)
+        a, b, width, sign, end, _ = window = Window.of(mu, sigma, low, high)
         u, is_exponential = u.clamp(1e-16, 1 - 1e-16), cls._is_exponential(window)
         tilt = as_float(select(is_exponential, b * width, 1.0))
         tilt = torch.where(tilt.abs() < 1e-100, 1e-100, tilt)
@@ -306,7 +306,7 @@ class TruncatedGaussian(_Continuous):
         u: Draw = rng.random(size)
         if size is None:
             mu, sigma, low, high = map(float, parameters)
-            a, b, _, sign, _ = window = Window.of(mu, sigma, low, high)
+            a, b, _, sign, *_ = window = Window.of(mu, sigma, low, high)
             p = (1 - u) * exp(log_ndtr(a)) + u * exp(log_ndtr(b))
             if 1e-250 < p < 1 and not cls._is_exponential(window):
                 return min(max(mu + sign * sigma * NormalDist().inv_cdf(p), low), high)

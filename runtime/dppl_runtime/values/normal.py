@@ -55,10 +55,12 @@ class Window(NamedTuple):
     width: SomeNumber  # b - a, to full precision
     sign: SomeNumber
     end: SomeNumber  # the one that `b` stands for, as it was given; the mean if it is endless
+    is_open: bool  # whether it is known to have no other end, which halves the work
 
     @classmethod
     def of(cls, mu: Number, sigma: Number, low: Number, high: Number) -> "Window":
-        is_mirrored = (low - mu) + (high - mu) > 0
+        lacks_low, lacks_high = (type(end) is float and math.isinf(end) for end in (low, high))
+        is_mirrored = lacks_high or not lacks_low and (low - mu) + (high - mu) > 0
         sign = select(is_mirrored, -1.0, 1.0)
         near, far = select(is_mirrored, low, high), select(is_mirrored, high, low)
         has_near = sign * (near - mu) < _ENDLESS * sigma
@@ -69,7 +71,7 @@ class Window(NamedTuple):
         far = select(has_far, far, near)
         a = select(has_far, sign * div(far - mu, sigma), limit)
         width = select(has_near & has_far, sign * div(near - far, sigma), b - a)
-        return cls(a, b, width, sign, near)
+        return cls(a, b, width, sign, near, lacks_low or lacks_high)
 
     def is_narrow(self) -> Truth:
         return self.width * (1 - self.a) < _NARROW
@@ -99,10 +101,17 @@ class Window(NamedTuple):
 
     def log_mass(self, mu: Number) -> tuple[Number, Number]:
         """An anchor, and the log of the mass over the standard density there."""
-        ordinary = self._ordinary_log_mass() + LOG_ROOT_TAU
-        if everywhere(is_ordinary := self.is_ordinary()):
+        if self.is_open:
+            is_ordinary = self.b > -_FAR
+            ordinary = log_ndtr(select(is_ordinary, self.b, 0.0)) + LOG_ROOT_TAU
+        else:
+            is_ordinary, ordinary = self.is_ordinary(), self._ordinary_log_mass() + LOG_ROOT_TAU
+        if everywhere(is_ordinary):
             return mu, ordinary
-        rare = log(self._moments()[0])
+        masses = (
+            _far_series(select(is_ordinary, _FAR, -self.b)) if self.is_open else self._moments()
+        )
+        rare = log(masses[0])
         return select(is_ordinary, mu, self.end), select(is_ordinary, ordinary, rare)
 
     def mean(self, mu: Number, sigma: Number) -> Number:
