@@ -8,14 +8,15 @@ let sum = lam xs. foldl (lam total. lam x. total + x) 0 xs
 
 let mean = lam xs.
   if null xs then error "`mean` of an empty sequence"
-  else divf (sum xs) (int2float (length xs))
+  else divf (foldl addf 0. xs) (int2float (length xs))
 
 let sd = lam xs.
   if lti (length xs) 2 then error "`sd` needs at least two numbers"
   else
     let centre = mean xs in
-    let squares = map (lam x. let gap = subf x centre in mulf gap gap) xs in
-    sqrt (divf (sum squares) (int2float (subi (length xs) 1)))
+    let squares =
+      foldl (lam total. lam x. let gap = subf x centre in addf total (mulf gap gap)) 0. xs in
+    sqrt (divf squares (int2float (subi (length xs) 1)))
 
 let dot = lam xs. lam ys.
   if neqi (length xs) (length ys) then
