@@ -5,11 +5,15 @@ its upper one, and the rows of our right-hand sides are its columns.
 """
 
 import ctypes
+import math
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
+
+_BLOCK, _MOST_BLOCKS = 2**14, 64  # floats; of a matrix that multiplies a vector
 
 
 class At(NamedTuple):
@@ -22,13 +26,19 @@ Call = tuple[Any, ...]  # a routine's name, and its arguments
 
 
 def calls(
-    op: str, detail: Any, given: list[At], result: At, work: Callable[[int], At]
+    op: str,
+    detail: Any,
+    given: list[At],
+    result: At,
+    work: Callable[[int], int],
+    passes: Counter[int],
 ) -> list[Call]:
-    """What computes a node of `graphs/algebra.py`. `work` gives so many floats of memory."""
+    """What computes a node of `graphs/algebra.py`. `work` gives so many floats of memory, and
+    `passes` counts the products with each matrix."""
     a, b, n, size = given[0], given[-1], detail[0], detail[-1]
     if op == "matmul":
-        return [_product(a, b, result, *detail[0], *detail[1])]
-    status = work(1)
+        return _product(a, b, result, detail[0], detail[1], passes)
+    status = At(work(1))
     if op in ("cholesky", "inverse"):  # the other half of the result stays 0
         routine = "dpotrf" if op == "cholesky" else "dpotri"
         return [("dlacpy", "U", n, n, a, n, result, n), (routine, "U", n, result, n, status)]
@@ -38,7 +48,7 @@ def calls(
     form = "N" if detail[1] else "T"
     if op == "triangular":
         return [start, ("dtrsm", "L", "U", form, "N", n, count, 1.0, a, n, result, n)]
-    factors, pivots = work(n * n), work(n)
+    factors, pivots = At(work(n * n)), At(work(n))
     return [
         start,
         ("dcopy", n * n, a, 1, factors, 1),
@@ -47,14 +57,37 @@ def calls(
     ]
 
 
-def _product(a: At, b: At, c: At, n: int, k: int, m: int, flips_a: bool, flips_b: bool) -> Call:
+def _product(
+    a: At, b: At, c: At, shape: tuple[int, int, int], flips: tuple[bool, bool], passes: Counter[int]
+) -> list[Call]:
+    (n, k, m), (flips_a, flips_b) = shape, flips
     if n == 1 < m:
-        return _product(b, a, c, m, k, 1, not flips_b, False)
+        return _product(b, a, c, (m, k, 1), (not flips_b, False), passes)
     if m == 1:
-        form, shape = ("N", (n, k)) if flips_a else ("T", (k, n))
-        return "dgemv", form, *shape, 1.0, a, shape[0], b, 1, 0.0, c, 1
-    forms = ["T" if flips else "N" for flips in (flips_b, flips_a)]
-    return "dgemm", *forms, m, n, k, 1.0, b, k if flips_b else m, a, n if flips_a else k, 0.0, c, m
+        passes[a.offset] += 1
+        return _with_vector(
+            a, b, c, (k, n) if flips_a else (n, k), flips_a, passes[a.offset] % 2 == 0
+        )
+    forms = ["T" if flip else "N" for flip in (flips_b, flips_a)]
+    return [
+        ("dgemm", *forms, m, n, k, 1.0, b, k if flips_b else m, a, n if flips_a else k, 0.0, c, m)
+    ]
+
+
+def _with_vector(
+    a: At, x: At, y: At, stored: tuple[int, int], is_flipped: bool, is_way_back: bool
+) -> list[Call]:
+    """It waits for memory. So it goes by blocks of rows, and a gradient's second product begins
+    with those that the first has left in the cache."""
+    (rows, columns), found = stored, list[Call]()
+    block = 8 * math.ceil(max(_BLOCK / columns, rows / _MOST_BLOCKS) / 8)
+    for first in range(0, rows, block)[:: -1 if is_way_back else 1]:
+        part = columns, min(block, rows - first), 1.0, At(a.offset + first * columns), columns
+        if is_flipped:
+            found.append(("dgemv", "N", *part, At(x.offset + first), 1, float(bool(found)), y, 1))
+        else:
+            found.append(("dgemv", "T", *part, x, 1, 0.0, At(y.offset + first), 1))
+    return found
 
 
 @cache

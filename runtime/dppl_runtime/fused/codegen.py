@@ -72,6 +72,8 @@ class Module:
         self.width = width
         self.simd_math = simd_math  # `elementary.py` for libm: quicker, but the last bit may differ
         self.flags = "contract " * contracts  # a product and a sum may be rounded once
+        # Whether a rare case is a branch, for which a chain of scalar operations need not wait.
+        self.branches = False
         self.scratch = 0  # floats that its functions need behind their argument `%scratch`
         self.imports: set[str] = set()  # functions of libm or of `helpers.py`
         self.exports: list[str] = []
@@ -263,10 +265,19 @@ class Code:
     def _scale(self, a: str, b: str) -> Value:
         product, kind = self.let(f"fmul {self.float} {a}, {b}"), self.float
         tiny, far = self.constant(NEGLIGIBLE).name, self.constant(float("inf")).name
-        is_tiny = self.let(f"fcmp olt {kind} {self._intrinsic('abs', a)}, {tiny}")
         is_lost = self.let(f"fcmp ueq {kind} {self._intrinsic('abs', product)}, {far}")
+        if self.module.branches:
+            self.store(result := self.variable(kind), Value(product))
+            self.leave_unless(is_lost, end := self.label())
+        is_tiny = self.let(f"fcmp olt {kind} {self._intrinsic('abs', a)}, {tiny}")
         both = self.let(f"and {self.mask} {is_tiny}, {is_lost}")
-        return Value(self._select(both, "zeroinitializer", product))
+        value = Value(self._select(both, "zeroinitializer", product))
+        if not self.module.branches:
+            return value
+        self.store(result, value)
+        self.do('call void asm sideeffect "", ""()')  # so that it is not made a select again
+        self.start(end)
+        return self.load(result)
 
     def _loop(self, body: Function, operands: list[Value]) -> list[Value]:
         size = len(body.outputs)

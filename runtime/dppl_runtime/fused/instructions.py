@@ -12,6 +12,7 @@ from dppl_runtime.graphs.graph import Function
 
 _ENTRY = "i64 @(ptr %memory, ptr %given)"
 _PARTIAL_SUMS = 4  # so that an addition need not wait for the one before
+SCRATCH = -1  # stands for the place of the scratch, until the code is compiled
 FORTRAN_ARGUMENTS = 13  # the most that a routine takes; it does not look at further ones
 
 
@@ -38,6 +39,7 @@ def loops(forms: Iterable[Form]) -> dict[Form, tuple[int, int]]:
         new = [form for form in dict.fromkeys(forms) if form not in _loops]
         for width in {form.width for form in new}:
             module = Module(width, simd_math=width > 1)
+            module.branches = width == 1
             named = {f"loop{at}": f for at, f in enumerate(f for f in new if f.width == width)}
             for name, form in named.items():
                 with module.function(name, _ENTRY) as code:

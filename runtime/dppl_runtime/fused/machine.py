@@ -8,7 +8,6 @@ offsets. Only each form of loop is compiled, so more data need no more code.
 
 from __future__ import annotations
 
-import ctypes
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -18,16 +17,15 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.fused import blas, instructions, lanes
-from dppl_runtime.fused.fusion import REDUCTIONS, Fused, operands_of, scheduled
-from dppl_runtime.fused.instructions import Form, Rolled
+from dppl_runtime.fused.fusion import Fused, scheduled
+from dppl_runtime.fused.instructions import SCRATCH, Form, Rolled
 from dppl_runtime.fused.linking import entry
 from dppl_runtime.fused.rolling import SUM, Loop, rolled
-from dppl_runtime.fused.simd import WIDTH, Recurrence, RowLoop
+from dppl_runtime.fused.steps import Steps
 from dppl_runtime.graphs.graph import Function, Graph
 
 _COPY = Rolled(Function((("input", (), 0),), 1, (0,)), ())
 _LINE = 8  # floats of a cache line, at which arrays start
-_SCRATCH = -1  # stands for the place of the scratch, until the code is compiled
 
 
 class Machine:
@@ -50,7 +48,7 @@ class Machine:
         self._constants: dict[float, int] = {}
         self._filled: list[tuple[int, np.ndarray]] = []
         self._instructions: list[tuple[int | Form, np.ndarray]] = []
-        self._uses_blas = False
+        self.uses_blas = False
         self._outputs = sum(graph.size(node) or 1 for node in outputs)
         *starts, count = accumulate((graph.size(node) or 1 for node in inputs), initial=0)
         first, first_output = self.reserve(count), self.reserve(self._outputs)
@@ -63,12 +61,17 @@ class Machine:
         for op, operands, detail in map(graph.nodes.__getitem__, needed):
             if op == "sensitivity":
                 self._directions[operands[0]][detail[1]] = None
+        steps = Steps(self)
         for step in rolled(graph, needed, outputs, scheduled(graph, needed, outputs)):
             if isinstance(step, Loop):
                 self._scalars(step)
+            elif isinstance(step, Fused):
+                steps.loop(step)
+            elif (op := graph.nodes[step][0]) in ("solve", "pull"):
+                self._solves(op, [step])
             else:
-                self._rows(step) if isinstance(step, Fused) else self._whole(step)
-        self.copy(self._entries(outputs, list(map(graph.size, outputs))), first_output)
+                steps.whole(step)
+        steps.join(outputs, [graph.size(node) or 1 for node in outputs], first_output)
         self.program, self.address = self._linked(), instructions.fixed()["program"]
         self._each = entry(instructions.fixed()["each"])
         del self.graph, self._offsets, self.results
@@ -84,7 +87,7 @@ class Machine:
 
     def running(self) -> AbstractContextManager[None]:
         """Whoever calls the program has to do so in here."""
-        return blas.on_one_thread() if self._uses_blas else nullcontext()
+        return blas.on_one_thread() if self.uses_blas else nullcontext()
 
     def run(self, memory: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """A row of outputs for each row of inputs."""
@@ -102,12 +105,18 @@ class Machine:
         self.size += count
         return self.size - count
 
-    def _array(self, count: int) -> int:
+    def array(self, count: int) -> int:
         self.reserve(-self.size % _LINE)
         return self.reserve(count)
 
-    def _holding(self, values: np.ndarray) -> int:
-        self._filled.append((offset := self._array(values.size), values))
+    def place(self, number: int) -> int:
+        """Make room for a node that an instruction is about to compute."""
+        size = self.graph.size(number)
+        self._offsets[number] = self.array(size) if size else self.reserve(1)
+        return self._offsets[number]
+
+    def holding(self, values: np.ndarray) -> int:
+        self._filled.append((offset := self.array(values.size), values))
         return offset
 
     def constant(self, value: float) -> int:
@@ -126,7 +135,7 @@ class Machine:
         if op in ("constant", "input"):
             return self.constant(detail if op == "constant" else self._given[number])
         if op == "data":
-            return self._holding(np.broadcast_to(detail[0].values, detail[0].shape))
+            return self.holding(np.broadcast_to(detail[0].values, detail[0].shape))
         if op in ("entry", "log_det"):
             return self.offset(operands[-1]) + (detail[0] if op == "entry" else 0)
         if (source := self.graph.nodes[operands[0]])[0] == "implicit":
@@ -141,14 +150,6 @@ class Machine:
         strides = np.array([bool(self.graph.size(number)) for number in numbers], int)
         return np.array(list(map(self.offset, numbers)), int) + np.arange(rows)[:, None] * strides
 
-    def _entries(self, numbers: Sequence[int], sizes: Sequence[int]) -> np.ndarray:
-        """The places of so many entries of each node."""
-        counts = np.maximum(sizes, 1)
-        firsts, strides = np.diff(self.places(numbers, 2), axis=0, prepend=0).repeat(counts, 1)
-        return firsts + strides * (
-            np.arange(len(firsts)) - (counts.cumsum() - counts).repeat(counts)
-        )
-
     # Instructions
 
     def emit(self, code: int | Form, integers: Sequence[int] | np.ndarray) -> None:
@@ -156,14 +157,14 @@ class Machine:
         self._instructions.append((code, np.asarray(integers, np.int64)))
 
     def copy(self, offsets: np.ndarray, target: int | None = None) -> int:
-        target = self._array(len(offsets)) if target is None else target
-        self.emit(_COPY, np.concatenate([[len(offsets), _SCRATCH, target], offsets]))
+        target = self.array(len(offsets)) if target is None else target
+        self.emit(_COPY, np.concatenate([[len(offsets), SCRATCH, target], offsets]))
         return target
 
     def _linked(self) -> np.ndarray:
         forms = [code for code, _ in self._instructions if not isinstance(code, int)]
         compiled = instructions.loops(forms)
-        scratch, rows = self._array(max(compiled[form][1] for form in forms)), list[int]()
+        scratch, rows = self.array(max(compiled[form][1] for form in forms)), list[int]()
         for code, integers in self._instructions:
             if not isinstance(code, int):
                 code, integers[1] = compiled[code][0], scratch
@@ -182,7 +183,7 @@ class Machine:
             assert isinstance(loop.form, Function)
             first = self.reserve(count * (width := len(loop.form.outputs)))
             operands = [offset for row in rows for offset in row]
-            self.emit(Rolled(loop.form, loop.shared), [count, _SCRATCH, first, *operands])
+            self.emit(Rolled(loop.form, loop.shared), [count, SCRATCH, first, *operands])
         for number, offset in zip(loop.nodes, range(first, self.size + 1, width)):
             self._offsets[number], self.results[number] = offset, (range(offset, offset + width), 1)
 
@@ -191,74 +192,3 @@ class Machine:
             lanes.assemble_solves(self, numbers, self._directions)
         else:
             lanes.assemble_pulls(self, numbers)
-
-    def _rows(self, loop: Fused) -> None:
-        graph, nodes = self.graph, self.graph.nodes
-        sources: dict[int, tuple[str, list[int]]] = {}
-        for number in sorted(loop.nodes):
-            op, operands = nodes[number][0], operands_of(graph, number)
-            if op == "gather":
-                sources[number] = self._gathered(*operands)
-                continue
-            for operand in operands[:1] if op in REDUCTIONS else operands:
-                if operand not in loop.nodes and nodes[operand][0] != "constant":
-                    sources[operand] = (
-                        "row" if graph.size(operand) else "scalar",
-                        [self.offset(operand)],
-                    )
-        integers = [loop.size, _SCRATCH, *(x for _, given in sources.values() for x in given)]
-        values, targets = [], []
-        for number in loop.results:
-            op, operands, size = nodes[number][0], list(nodes[number][1]), graph.size(number)
-            self._offsets[number] = offset = self._array(size) if size else self.reserve(1)
-            integers += [offset, self.offset(operands[1]), size] if op == "scatter" else [offset]
-            values.append(operands[0] if op in REDUCTIONS else number)
-            targets.append(op if op in REDUCTIONS else "row")
-        kinds, width = (
-            tuple(kind for kind, _ in sources.values()),
-            WIDTH if loop.size >= WIDTH else 1,
-        )
-        self.emit(
-            RowLoop(graph.function(list(sources), values), kinds, tuple(targets), width), integers
-        )
-
-    def _gathered(self, array: int, index: int) -> tuple[str, list[int]]:
-        op, _, detail = self.graph.nodes[index]
-        if op == "data" and detail[0].start is not None:
-            return "row", [self.offset(array) + detail[0].start]
-        return "gather", [self.offset(array), self.offset(index)]
-
-    def _whole(self, number: int) -> None:
-        op, operands, detail = self.graph.nodes[number]
-        if op in ("solve", "pull"):
-            self._solves(op, [number])
-        elif op == "join":
-            self._offsets[number] = self.copy(self._entries(operands, detail[0]))
-        elif op == "scan":
-            self._scan(number, Recurrence(detail.step, detail.is_reversed))
-        else:
-            given = [blas.At(self.offset(operand)) for operand in operands]
-            result = blas.At(self._offsets.setdefault(number, self._array(detail[-1])))
-            for call in blas.calls(op, detail, given, result, lambda n: blas.At(self._array(n))):
-                self._fortran(*call)
-
-    def _scan(self, number: int, form: Recurrence) -> None:
-        graph, (offsets, *operands) = self.graph, self.graph.nodes[number][1]
-        results = [self._array(graph.size(number)) for _ in form.step.outputs]
-        integers = [graph.size(offsets) - 1, _SCRATCH, self.offset(offsets)]
-        integers += [x for node in operands for x in (self.offset(node), bool(graph.size(node)))]
-        integers += results
-        if form.is_program:
-            self.kept.append(step := Machine(*form.step.opened(), {}, stop=self.stop))
-            integers += [step.address, step.program.ctypes.data, self._holding(step.memory())]
-        self.emit(form, integers)
-        self.results[number] = results, 1
-
-    def _fortran(self, name: str, *arguments: blas.At | str | float) -> None:
-        integers, self._uses_blas = [blas.address_of(name)], True
-        for x in (*arguments, *[0] * (instructions.FORTRAN_ARGUMENTS - len(arguments))):
-            if isinstance(x, blas.At):
-                integers += 1, 8 * x.offset
-            else:
-                integers += 0, ctypes.addressof(blas.constant(x))
-        self.emit(instructions.fixed()["fortran"], integers)

@@ -12,15 +12,23 @@ from dppl_runtime.fused.codegen import Argument, Code, Value
 from dppl_runtime.graphs.graph import Function
 
 WIDTH = 8  # rows; a shorter loop takes one at a time
+# An index is stored as this float plus itself. Its low bits are then the integer, which takes a
+# tenth of the time of a conversion to read.
+INDEX_BIAS = 2.0**52
 
 
 class RowLoop(NamedTuple):
     """Its integers are the number of rows, the scratch, and then those of each source and target.
 
-    | source | integers | target | integers |
-    |---|---|---|---|
-    | `scalar`, `row` | its place | `row`, `total` | its place |
-    | `gather` | the array's, the index's | `scatter` | the array's, the index's, the array's size |
+    | kind | integers |
+    |---|---|
+    | `scalar`, `row`, `total` | its place |
+    | `gather` | those of the array and the index |
+    | `scatter` | the same, and the array's size |
+    | `bins` | the same, and the place of a vector for each entry |
+
+    `bins` is a scatter with sums for each lane, so that neighbouring rows of one group need not
+    wait for each other.
 
     The last vector ends with the last row. So it may overlap the one before it, and nothing is
     read or computed that no row asks for; sums leave out the rows that they have had.
@@ -41,13 +49,7 @@ class RowLoop(NamedTuple):
             for at, kind in enumerate(self.sources)
             if kind == "scalar"
         }
-        targets, totals = [], dict[int, str]()
-        for at, kind in enumerate(self.targets):
-            targets.append(integers.addresses(1 + (kind == "scatter")))
-            if kind == "total":
-                code.store(totals.setdefault(at, code.variable(code.float)), code.constant(0))
-            elif kind == "scatter":
-                _clear(code, targets[-1][0], integers.next())
+        targets = [_Target(code, kind, integers) for kind in self.targets]
         last = code.linear(size, 1, -code.width)
         with code.counting(0, size, code.width) as due:
             row = code.let(
@@ -58,27 +60,48 @@ class RowLoop(NamedTuple):
                 shared.get(at) or partial(_read, code, row, *source)
                 for at, source in enumerate(sources)
             ]
-            for at, value in enumerate(code.inline(self.function, arguments)):
-                if self.targets[at] == "row":
-                    code.store(code.floats_on(targets[at][0], row), value)
-                    continue
-                term = f"{code.float} {code.number(value)}"
-                term = code.let(
-                    f"select {code.mask} {is_new}, {term}, {code.float} zeroinitializer"
-                )
-                if at in totals:
-                    before = code.load(totals[at]).name
-                    code.store(totals[at], Value(code.let(f"fadd {code.float} {before}, {term}")))
-                else:
-                    for lane, address in enumerate(_indexed(code, row, *targets[at])):
-                        _add(code, address, _lane(code, term, lane))
-        for at, variable in totals.items():
-            total = code.load(variable).name
-            terms = [_lane(code, total, lane) for lane in range(code.width)]
-            while len(terms) > 1:
-                terms = [code.let(f"fadd double {a}, {b}") for a, b in zip(terms[::2], terms[1::2])]
-            code.do(f"store double {terms[0]}, ptr {targets[at][0]}")
+            for target, value in zip(targets, code.inline(self.function, arguments)):
+                target.take(value, row, is_new)
+        for target in targets:
+            target.finish()
         code.do("ret i64 0")
+
+
+class _Target:
+    """The code before the loop, in it, and after it, for one result."""
+
+    def __init__(self, code: Code, kind: str, integers: _Integers) -> None:
+        self.code, self.kind, (self.address,) = code, kind, integers.addresses(1)
+        if kind == "total":
+            self.sums = code.variable(code.float)
+            code.store(self.sums, code.constant(0))
+        elif kind != "row":
+            (self.index,), self.size = integers.addresses(1), integers.next()
+            self.sums = integers.addresses(1)[0] if kind == "bins" else self.address
+            _clear(code, self.sums, code.linear(self.size, code.width if kind == "bins" else 1))
+
+    def take(self, value: Value, row: str, is_new: str) -> None:
+        code = self.code
+        if self.kind == "row":
+            return code.store(code.floats_on(self.address, row), value)
+        kind = code.float
+        term = code.let(
+            f"select {code.mask} {is_new}, {kind} {code.number(value)}, {kind} zeroinitializer"
+        )
+        if self.kind == "total":
+            total = code.let(f"fadd {kind} {code.load(self.sums).name}, {term}")
+            return code.store(self.sums, Value(total))
+        for lane, place in enumerate(_places(code, row, self.index)):
+            place = code.linear(place, code.width, lane) if self.kind == "bins" else place
+            _add(code, code.floats_on(self.sums, place), _lane(code, term, lane))
+
+    def finish(self) -> None:
+        code = self.code
+        if self.kind == "total":
+            _store_sum(code, self.sums, self.address)
+        elif self.kind == "bins":
+            with code.counting(0, self.size) as entry:
+                _store_sum(code, code.row(self.sums, entry), code.floats_on(self.address, entry))
 
 
 class Recurrence(NamedTuple):
@@ -153,7 +176,14 @@ class _Integers:
 
 
 def _integer(code: Code, address: str) -> str:
-    return code.let(f"fptosi double {code.let(f'load double, ptr {address}')} to i64")
+    return code.let(f"and i64 {code.get(address)}, {2**32 - 1}")
+
+
+def _store_sum(code: Code, vector: str, target: str) -> None:
+    terms = [_lane(code, code.load(vector).name, lane) for lane in range(code.width)]
+    while len(terms) > 1:
+        terms = [code.let(f"fadd double {a}, {b}") for a, b in zip(terms[::2], terms[1::2])]
+    code.do(f"store double {terms[0]}, ptr {target}")
 
 
 def _lane(code: Code, vector: str, lane: int) -> str:
@@ -181,17 +211,15 @@ def _from_lane(code: Code, first: str) -> str:
     return code.let(f"bitcast i{code.width} {bits} to {code.mask}")
 
 
-def _indexed(code: Code, row: str, array: str, index: str) -> list[str]:
-    """For each lane, the address of the entry that its index names."""
+def _places(code: Code, row: str, index: str) -> list[str]:
     first = code.floats_on(index, row)
-    places = [_integer(code, code.floats_on(first, lane)) for lane in range(code.width)]
-    return [code.floats_on(array, place) for place in places]
+    return [_integer(code, code.floats_on(first, lane)) for lane in range(code.width)]
 
 
 def _read(code: Code, row: str, array: str, index: str = "") -> Value:
     if not index:
         return code.load(code.floats_on(array, row))
-    addresses = _indexed(code, row, array, index)
+    addresses = [code.floats_on(array, place) for place in _places(code, row, index)]
     return _vector(code, [code.let(f"load double, ptr {address}") for address in addresses])
 
 
