@@ -132,3 +132,8 @@ def _checked_engine(name: str, source: str) -> str:
 def users_seed() -> int:
     """What was given to `pyro.set_rng_seed`, also in a worker or under another stream."""
     return torch.initial_seed() if context.seed is None else context.seed
+
+
+def followed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """While loops and rows are followed, the version of a function that tells of them."""
+    return context.rows.version(function) if context.rows else function

@@ -19,7 +19,7 @@ from dppl_runtime.calling.currying import call
 from dppl_runtime.calling.elementwise import is_branch_error
 from dppl_runtime.calling.jit import Tracing
 from dppl_runtime.calling.sites import Sites, current_sites
-from dppl_runtime.context import changed, context
+from dppl_runtime.context import changed, context, followed
 from dppl_runtime.errors import DpplError, Unbatchable, located
 from dppl_runtime.values.columns import Rows, tensors_in
 from dppl_runtime.values.kinds import Hint, Routine, Value
@@ -152,7 +152,7 @@ def enter(
             calls.entered(function, values, has_tensors)
         elif calls:
             calls.spoil()
-        result = call(context.rows.version(function) if context.rows else function, values)
+        result = call(followed(function), values)
         if not (context.lanes or context.trace):
             result = hints.export(result, result_hint, has_tensors)
         if calls:

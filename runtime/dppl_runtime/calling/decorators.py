@@ -13,7 +13,7 @@ from dppl_runtime.calling.currying import partial
 from dppl_runtime.calling.elementwise import DiffersInForm, cannot_branch, elementwise
 from dppl_runtime.calling.groups import current_recorder
 from dppl_runtime.calling.hints import export
-from dppl_runtime.context import apart, context, users_seed
+from dppl_runtime.context import apart, context, followed, users_seed
 from dppl_runtime.values.kinds import Value
 
 _Result = TypeVar("_Result")
@@ -46,7 +46,7 @@ def _decorated(body: Any, is_random: bool) -> Value:
         if len(arguments) != arity:
             return _curried(wrapper, arity, arguments)
         if (scopes := context.scopes) is not None:
-            return scopes.scope(body, arguments)
+            return scopes.scope(followed(body), arguments)
         try:
             result = CALLERS[arity](body, arguments)
             return finished(result) if type(result) is TailCall else result

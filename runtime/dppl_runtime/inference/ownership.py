@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from dppl_runtime.batching.calls import call
-from dppl_runtime.context import context
+from dppl_runtime.context import context, followed
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.values.kinds import Routine, Value
 from dppl_runtime.values.nests import map_numbers
@@ -61,7 +61,7 @@ class Watched:
         if not (self._is_one_call and self._call):
             return None
         function, arguments = self._call
-        return lambda: call(context.rows.version(function) if context.rows else function, arguments)
+        return lambda: call(followed(function), arguments)
 
 
 def watched(model: Model) -> Model:

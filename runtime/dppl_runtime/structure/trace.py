@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from dppl_runtime.batching.calls import TailCall, call
-from dppl_runtime.context import context
+from dppl_runtime.context import context, followed
 from dppl_runtime.errors import current_line
 from dppl_runtime.graphs.symbols import Symbol, Untraceable
 from dppl_runtime.graphs.tracing import Outcome
@@ -137,7 +137,7 @@ class ModelTrace(RowTrace):
 
     def _called(self, function: Routine, arguments: tuple[Value, ...]) -> Value:
         """Where a recursion cannot be traced, its outermost call becomes unknown."""
-        function = context.rows.version(function) if context.rows else function
+        function = followed(function)
         self._open[code := getattr(function, "__code__", None)] += 1
         try:
             with self.tentatively():
