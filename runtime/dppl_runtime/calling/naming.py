@@ -1,8 +1,10 @@
 """Unique names for the sites of one run."""
 
+import re
 import sys
 from collections.abc import Callable
 from traceback import walk_stack
+from types import FrameType
 
 from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
@@ -12,6 +14,12 @@ from pyro.poutine.trace_messenger import TraceMessenger
 from dppl_runtime.context import context
 
 _COUNTS = "_dppl_site_counts"
+_REPEAT = re.compile(r"__\d+$")
+
+
+def base_name(site: str) -> str:
+    """Without the number of its repeat."""
+    return _REPEAT.sub("", site) if "__" in site else site
 
 
 class SiteNames:
@@ -53,9 +61,30 @@ def names_of_this_run() -> SiteNames:
             return SiteNames(trace.__contains__, vars(trace).setdefault(_COUNTS, {}))
         if not isinstance(handler, BlockMessenger):
             handlers.append(handler)
-    calls = [
-        frame
-        for frame, _ in (walk_stack(sys._getframe()) if handlers else ())
-        if frame.f_code.co_name == "_context_wrap" and frame.f_locals.get("context") in handlers
-    ]
-    return SiteNames(counts=calls[-1].f_locals.setdefault(_COUNTS, {}) if calls else None)
+    if not handlers or not (call := _wrapped_call()):
+        return SiteNames()
+    latest = vars(handlers[-1]).get(_COUNTS)
+    if latest is None or latest.call is not call:
+        latest = vars(handlers[-1])[_COUNTS] = _Counts(call)
+    return SiteNames(counts=latest.counts)
+
+
+def _wrapped_call() -> FrameType | None:
+    """The outermost call of a function that a handler wraps, short of any inference around it."""
+    found = None
+    for frame, _ in walk_stack(sys._getframe()):
+        if frame.f_globals.get("__name__", "").startswith("dppl_runtime.inference"):
+            break
+        if frame.f_code.co_name == "_context_wrap":
+            found = frame
+    return found
+
+
+class _Counts:
+    """A handler keeps those of its latest call. A copy of the handler starts afresh."""
+
+    def __init__(self, call: FrameType | None = None) -> None:
+        self.call, self.counts = call, dict[str, int]()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Counts, ()

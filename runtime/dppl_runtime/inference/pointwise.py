@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dppl_runtime.batching.batch import Batch, unwrap
+from dppl_runtime.calling.naming import base_name
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.inference.covariates import joined_columns
@@ -34,11 +34,6 @@ IRREGULAR = "the number of observations and weights differs between runs"
 
 class LeftOut(BaseException):
     """The observations cannot be set side by side, for the reason in the message."""
-
-
-def base_name(site: str) -> str:
-    """Under a caller's handlers, the repeats of a name are numbered."""
-    return re.sub(r"__\d+$", "", site)
 
 
 class Points(NamedTuple):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.calling.boundary import guarded
+from dppl_runtime.calling.naming import base_name
 from dppl_runtime.context import apart, context, engine, users_seed
 from dppl_runtime.distributions.multivariate import LKJCholesky
 from dppl_runtime.distributions.wiener import Wiener
@@ -24,7 +25,7 @@ from dppl_runtime.inference.covariates import covariates
 from dppl_runtime.inference.gradient.graph_points import GraphPoints
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.ownership import Watched
-from dppl_runtime.inference.pointwise import OWN_STREAM, LeftOut, Points, ReplayedPoints, base_name
+from dppl_runtime.inference.pointwise import OWN_STREAM, LeftOut, Points, ReplayedPoints
 from dppl_runtime.inference.record import MOST_DRAWS, Draws
 from dppl_runtime.inference.replay import replay
 from dppl_runtime.inference.runs import Model

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.batching.batch import wrap
+from dppl_runtime.calling.naming import base_name
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import Unbatchable
-from dppl_runtime.inference.gradient.layout import Layout, Slot, base_name
+from dppl_runtime.inference.gradient.layout import Layout, Slot
 from dppl_runtime.inference.gradient.scoring import Scoring, untraced_randomness
 from dppl_runtime.inference.gradient.unconstrained import constrain, dimension
 from dppl_runtime.inference.outcome import Outcome

@@ -1,6 +1,5 @@
 """Which of a model's draws make up a point of real space, and where in it each one is."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +13,6 @@ from dppl_runtime.structure.events import SOME_RUNS
 from dppl_runtime.values.nests import flatten
 
 INSTEAD = "use `LightweightMCMC`, `BPF` or `Importance`"
-_REPEAT = re.compile(r"__\d+$")
 
 
 class Complete(BaseException):
@@ -90,7 +88,3 @@ class Layout:
                 raise DpplError(f"`init` has {len(values)} values for {len(places)} draws `{name}`")
             found.update(zip(places, values))
         return found
-
-
-def base_name(name: str) -> str:
-    return _REPEAT.sub("", name) if "__" in name else name

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from dppl_runtime.batching.lanes import Abandon
+from dppl_runtime.calling.naming import base_name
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.inference.failures import Failures, main_cause
 from dppl_runtime.inference.gradient.batches import InLayout
 from dppl_runtime.inference.gradient.graph_sampling import REACH
-from dppl_runtime.inference.gradient.layout import Complete, Layout, Slot, base_name
+from dppl_runtime.inference.gradient.layout import Complete, Layout, Slot
 from dppl_runtime.inference.gradient.scoring import Scoring, untraced_randomness
 from dppl_runtime.inference.gradient.unconstrained import constrain, dimension, unconstrain
 from dppl_runtime.inference.runs import Model, SingleRun, draw_one

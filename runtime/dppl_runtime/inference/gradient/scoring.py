@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dppl_runtime.calling.naming import base_name
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError
-from dppl_runtime.inference.gradient.layout import INSTEAD, Complete, Layout, Slot, base_name
+from dppl_runtime.inference.gradient.layout import INSTEAD, Complete, Layout, Slot
 from dppl_runtime.inference.gradient.unconstrained import constrain, dimension
 from dppl_runtime.inference.runs import Model, SingleRun, draw_one
 from dppl_runtime.values.tensors import plain

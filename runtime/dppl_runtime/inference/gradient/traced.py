@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from pyro.poutine.runtime import _PYRO_STACK
 
+from dppl_runtime.calling.naming import base_name
 from dppl_runtime.context import apart, context
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.distributions.wiener import Wiener
 from dppl_runtime.errors import Unbatchable
 from dppl_runtime.graphs.symbols import Symbol, Untraceable
-from dppl_runtime.inference.gradient.layout import base_name
 from dppl_runtime.inference.gradient.scoring import untraced_randomness
 from dppl_runtime.inference.gradient.unconstrained import constrain, dimension
 from dppl_runtime.inference.runs import Model, Run
