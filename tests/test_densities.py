@@ -138,8 +138,7 @@ def test_a_draw_that_only_the_posterior_reaches():
     source = (
         f"{DRAWS} observe 30. (Gaussian a 1.); if a > 10. then assume (Gaussian 7. 0.1) else 0."
     )
-    with pytest.warns(rt.DpplWarning, match="test.dppl:2: .*number of its draws depends"):
-        assert near(posterior(source, rt.NUTS(150, 50)).mean, 7, 0.05)
+    assert near(posterior(source, rt.NUTS(150, 50)).mean, 7, 0.05)
 
 
 @quietly

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error::dppl_runtime.DpplWarning")
 HEAD = """let normal = lam. let z = assume (Gaussian 0. 1.) in z
 let model = lam xs : [Float]. lam ys : [Float]. lam ks : [Int]. lam m : [[Float]].
   lam groups : [[(Float, Float)]]. lam gaps : [Option Float].
-        lam rows : [{t : Float, kind : String}].
+  lam rows : [{t : Float, kind : String}].
   let a = assume (Gaussian 0. 1.) in let s = assume (LogNormal 0. 0.5) in
 """
 DECAY = "(Dopri5 {rtol = 1e-10, atol = 1e-10}) (lam t. lam y. -k * y)"
@@ -205,7 +205,7 @@ def test_a_large_matrix_that_is_no_covariance_has_weight_0(entry):
 
 def test_an_index_out_of_range_in_one_row_is_reported():
     model = model_of("iter (lam k. observe 1. (Gaussian (get [a, s, a, s] k) 1.)) ks", 50)
-    with pytest.raises(rt.DpplError, match="test.dppl:5: index 4 is out of range"):
+    with pytest.raises(rt.DpplError, match="test.dppl:6: index 4 is out of range"):
         rt.infer(model, rt.NUTS(10, 10))
 
 

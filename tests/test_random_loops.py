@@ -1,7 +1,6 @@
 """Random models have one density and gradient: with loops traced once, unrolled, and under Pyro."""
 
 import numpy as np
-import pytest
 import torch
 from dppl_runtime.structure.trace import ModelTrace
 from pyro import poutine
@@ -33,7 +32,6 @@ def pytest_generate_tests(metafunc):
     metafunc.parametrize("seed", range(1000, 1000 + count // 10) if count else range(40))
 
 
-@pytest.mark.filterwarnings("ignore::dppl2pyro.CompileWarning")
 def test_random_loops(seed, monkeypatch):
     source, rng = loops.Generator(seed).program(), np.random.default_rng(seed)
     function, data = module(source).model, loops.data(rng)

@@ -136,13 +136,33 @@ def test_a_fit_keeps_the_data_that_it_saw():
     assert len(calls) == 2
 
 
-def test_data_that_cannot_be_kept_and_have_changed_give_a_note():
+@quietly
+@pytest.mark.parametrize("method", [rt.Importance(500), rt.NUTS(200)])
+@pytest.mark.parametrize("calls", [1, 2])
+def test_a_fit_owns_data_that_its_model_reads_from_an_object(method, calls):
     model, holder = module(NORMAL).model, SimpleNamespace(ys=[1.0])
-    same, changed = (rt.infer(lambda: model(holder.ys), rt.Importance(500)) for _ in range(2))
-    assert "log_likelihood" in same.to_arviz()
-    holder.ys = [2.0]
-    with pytest.warns(rt.DpplWarning, match="has changed"):
-        assert "log_likelihood" not in changed.to_arviz()
+    fit = rt.infer(lambda: [model(holder.ys) for _ in range(calls)], method)
+    holder.ys[0] = 2.0
+    holder.ys = [3.0, 4.0]
+    assert fit.to_arviz().observed_data["y"].values.tolist() == [1.0] * calls
+
+
+@quietly
+@pytest.mark.parametrize("method", [rt.Importance(500), rt.NUTS(200)])
+@pytest.mark.parametrize("count", [6, 40])
+def test_tied_values_keep_their_own_times(method, count):
+    model = module("""let model = lam times. lam ys.
+      let slope = assume (Gaussian 0. 0.01) in
+      iter (lam i. observe (get ys i) (Gaussian (slope * get times i) 1.))
+        (reverse (range 0 (length ys)));
+      slope""").model
+    times, ys = np.arange(count) / 2, np.arange(count) % 2.0
+    fit = rt.infer(lambda: model(times, ys), method)
+    data = fit.to_arviz()
+    assert data.constant_data["times"].values.tolist() == times[::-1].tolist()
+    exact = stats.norm.logpdf(ys[::-1], np.outer(fit.samples, times[::-1]))
+    if isinstance(method, rt.NUTS):
+        assert np.allclose(flat(data.log_likelihood["ys"]), exact)
 
 
 @quietly
