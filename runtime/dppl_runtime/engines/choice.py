@@ -52,7 +52,7 @@ def _hint_once() -> None:
     warn(f"this would be much faster with {_trouble_with_llvm()}")
 
 
-def has_numba() -> bool:
+def can_compile() -> bool:
     """For work that is worth compiling. A no comes with a hint, or under `fused` is an error."""
     if trouble := _trouble_with_llvm():
         if engine() == "fused":
@@ -70,7 +70,7 @@ def run_on_best_engine(problem: Problem) -> Solution:
     if chosen == "auto" and (solution := _if_quick(problem)):
         return solution
     try:
-        if has_numba() and (solution := solve_fused(problem)):
+        if can_compile() and (solution := solve_fused(problem)):
             return solution
     except Untraceable as refusal:
         if chosen == "fused":
@@ -89,7 +89,7 @@ def _if_quick(problem: Problem) -> Solution | None:
     taken = count(1)
 
     def on_step() -> None:
-        if next(taken) > patience and has_numba():
+        if next(taken) > patience and can_compile():
             raise _TooSlow
 
     try:

@@ -82,9 +82,9 @@ def _is_before(a: Number, b: Number) -> Truth:
     if type(a) is Symbol or type(b) is Symbol:
         (base, x), (other, y) = _shifted(a), _shifted(b)
         return x < y if base is not None and base == other else a < b
-    known = unwrap(condition := a < b)
     if context.trace:  # the rows of a loop may differ
-        return condition
+        return a < b
+    known = unwrap(condition := a < b)
     return True if ops.holds(known) else condition if ops.anywhere(known) else False
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, get_type_hints
 import numpy as np
 
 from dppl_runtime.context import engine
-from dppl_runtime.engines.choice import has_numba
+from dppl_runtime.engines.choice import can_compile
 from dppl_runtime.fused.kernel import Faulted
 from dppl_runtime.fused.threads import in_threads
 from dppl_runtime.inference.gradient.metric import Metric
@@ -72,7 +72,7 @@ class _Sampler:
         self.potential, self.modes, self.method, self.seed = potential, modes, method, seed
 
     def sampled(self, numbers: Sequence[int]) -> list[_Samples]:
-        if engine() == "torchdiffeq" or not has_numba():
+        if engine() == "torchdiffeq" or not can_compile():
             return list(map(self._by_pyro, numbers))
         if self.potential.compiled:
             try:

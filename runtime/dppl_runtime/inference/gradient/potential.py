@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dppl_runtime.context import context, engine
-from dppl_runtime.engines.choice import has_numba
+from dppl_runtime.engines.choice import can_compile
 from dppl_runtime.errors import DpplError, warn
 from dppl_runtime.fused.density import CompiledDensity
 from dppl_runtime.graphs.symbols import Untraceable
@@ -78,7 +78,7 @@ class Potential:
         return self.scoring.layout
 
     def _trace(self, run: Tracing) -> None:
-        is_fused = engine() != "torchdiffeq" and has_numba()
+        is_fused = engine() != "torchdiffeq" and can_compile()
         try:
             graph = ModelGraph(run, self.model)
             self.scoring.layout = graph.layout
