@@ -211,5 +211,5 @@ def test_an_index_out_of_range_in_one_row_is_reported():
 
 def test_an_undefined_operation_in_one_row_is_found():
     model = model_of("iter (lam k. observe 1. (Gaussian (a / int2float k) s)) ks", 50)
-    with pytest.warns(rt.DpplWarning, match="test.dppl:5: a division by 0"):
+    with pytest.warns(rt.DpplWarning, match="test.dppl:6: a division by 0"):
         rt.infer(model, rt.NUTS(300, 100))
