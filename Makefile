@@ -19,11 +19,11 @@ lint: .venv/test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-BENCHMARKS ?= compiler inference filters pyro_models odes stiff sizes samplers
+BENCHMARKS ?= compiler inference filters pyro_models odes stiff sizes samplers large
 bench: .venv/bench
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
-FUZZED := meaning promises plates enumeration switches calibration
+FUZZED := meaning promises plates random_loops dependence enumeration switches calibration
 fuzz: .venv/test
 	$(BIN)/python -m pytest --numprocesses 2 --programs $(PROGRAMS) $(FUZZED:%=tests/test_%.py)
 
