@@ -14,6 +14,7 @@ import torch
 from dppl_runtime import limits
 from dppl_runtime.errors import DpplError
 from dppl_runtime.protocols import Audit, Calls, Lanes, Method, Rows, Run, Scopes, TestReport, Trace
+from dppl_runtime.threads import process_wide
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -131,7 +132,10 @@ def _checked_engine(name: str, source: str) -> str:
 
 def users_seed() -> int:
     """What was given to `pyro.set_rng_seed`, also in a worker or under another stream."""
-    return torch.initial_seed() if context.seed is None else context.seed
+    if context.seed is not None:
+        return context.seed
+    with process_wide:
+        return torch.initial_seed()
 
 
 def followed(function: Callable[..., Any]) -> Callable[..., Any]:

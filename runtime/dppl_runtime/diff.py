@@ -11,7 +11,7 @@ from dppl_runtime.context import context, nested
 from dppl_runtime.errors import current_line, warn
 from dppl_runtime.values.kinds import Routine, Value
 from dppl_runtime.values.nests import flatten, leaves_like, unflatten
-from dppl_runtime.values.tensors import as_float, plain, settled, start_forward_mode
+from dppl_runtime.values.tensors import as_float, jvp, plain, settled
 
 _FEW_RESULTS = 16
 
@@ -39,7 +39,6 @@ def as_scope(function: Routine, *arguments: Value) -> Value:
 
 
 def _jvp(f: Callable[[Value], Value], x: Value, dx: Value) -> Value:
-    start_forward_mode()
     point, outline = flatten(x)
     direction = leaves_like(outline, dx, "the point and the direction of a derivative")
     primals, tangents = [], []
@@ -57,7 +56,7 @@ def _jvp(f: Callable[[Value], Value], x: Value, dx: Value) -> Value:
         is_trace = len(outputs) > _FEW_RESULTS and len({output.shape for output in outputs}) == 1
         return torch.stack(outputs) if is_trace else outputs
 
-    values, slopes = torch.func.jvp(flat, tuple(primals), tuple(tangents))[:2]
+    values, slopes = jvp(flat, tuple(primals), tuple(tangents))
     if not context.run:  # which reports a weight that is not finite, and may have wild draws
         _check_finite(*[(x,) if isinstance(x, Tensor) else x for x in (values, slopes)])
     return unflatten(outlines[0], [rewrap(s) if s.dim() else settled(s) for s in slopes])

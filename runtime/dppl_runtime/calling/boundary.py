@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
 from dppl_runtime import limits
@@ -21,6 +20,7 @@ from dppl_runtime.calling.jit import Tracing
 from dppl_runtime.calling.sites import Sites, current_sites
 from dppl_runtime.context import changed, context, followed
 from dppl_runtime.errors import DpplError, Unbatchable, located
+from dppl_runtime.threads import _PYRO_STACK, own_handlers
 from dppl_runtime.values.columns import Rows, tensors_in
 from dppl_runtime.values.kinds import Hint, Routine, Value
 from dppl_runtime.values.nests import parts
@@ -56,7 +56,7 @@ deep_recursion = _DeepRecursion()
 def guarded(inside: bool = True) -> Iterator[None]:
     """Run generated code: deep recursion is allowed, and each failure names its source line."""
     try:
-        with deep_recursion, changed(inside=inside):
+        with deep_recursion, own_handlers(), changed(inside=inside):
             yield
         return
     except DpplError as error:

@@ -28,7 +28,6 @@ import torch
 from pyro.distributions import Unit
 from pyro.poutine.indep_messenger import CondIndepStackFrame
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -37,6 +36,7 @@ from dppl_runtime.calling.elementwise import is_branch_error
 from dppl_runtime.calling.jit import check_branch
 from dppl_runtime.calling.sites import Sites
 from dppl_runtime.errors import LINE_TABLE, DpplError
+from dppl_runtime.threads import _PYRO_STACK
 from dppl_runtime.values.columns import Split, uniform
 from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.masks import merged, narrowed, resized

@@ -8,10 +8,10 @@ from types import FrameType
 
 from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.trace_messenger import TraceMessenger
 
 from dppl_runtime.context import context
+from dppl_runtime.threads import _PYRO_STACK
 
 _COUNTS = "_dppl_site_counts"
 _REPEAT = re.compile(r"__\d+$")

@@ -12,12 +12,13 @@ from typing import Any
 
 import torch
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _DIM_ALLOCATOR, _PYRO_STACK
+from pyro.poutine.runtime import _DIM_ALLOCATOR
 from torch import Tensor
 
 from dppl_runtime.calling.groups import current_recorder, plate_name, run_in_groups
 from dppl_runtime.calling.sites import Sites, current_sites
 from dppl_runtime.context import context
+from dppl_runtime.threads import _PYRO_STACK
 from dppl_runtime.values.absent import Withheld
 from dppl_runtime.values.axes import aligned, placed, unplaced, varies_along
 from dppl_runtime.values.columns import (

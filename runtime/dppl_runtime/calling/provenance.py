@@ -5,9 +5,9 @@ from functools import wraps
 import torch
 from pyro.infer.inspect import TrackProvenance
 from pyro.ops.provenance import detach_provenance, get_provenance, track_provenance
-from pyro.poutine.runtime import _PYRO_STACK
 
 from dppl_runtime.context import context
+from dppl_runtime.threads import _PYRO_STACK
 from dppl_runtime.values import ops
 from dppl_runtime.values.columns import changed, tensors_in
 from dppl_runtime.values.kinds import Routine, Value

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.indep_messenger import IndepMessenger
-from pyro.poutine.runtime import _PYRO_STACK
 from torch import Size, Tensor
 
 from dppl_runtime.context import context
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError
+from dppl_runtime.threads import _PYRO_STACK
 from dppl_runtime.values.kinds import Value
 from dppl_runtime.values.tensors import plain
 

@@ -7,7 +7,6 @@ from typing import Any
 import pyro
 import torch
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Size, Tensor
 
@@ -20,6 +19,7 @@ from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.distributions.encoding import as_tensor
 from dppl_runtime.distributions.twins import Twin
 from dppl_runtime.errors import DpplError
+from dppl_runtime.threads import _PYRO_STACK
 from dppl_runtime.values import ops
 from dppl_runtime.values.absent import Absent
 from dppl_runtime.values.axes import broadcast

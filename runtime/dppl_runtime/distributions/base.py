@@ -18,6 +18,7 @@ from dppl_runtime.distributions.encoding import as_tensor, is_entry
 from dppl_runtime.distributions.supports import Interval, Support
 from dppl_runtime.distributions.twins import twin
 from dppl_runtime.errors import DpplError
+from dppl_runtime.threads import process_wide
 from dppl_runtime.values import ops
 from dppl_runtime.values.axes import broadcast
 from dppl_runtime.values.incomplete import Tails
@@ -37,7 +38,8 @@ _CANCELLED, _ROUNDING = 1e-6, 1e-12  # both relative to a tail
 
 def new_seed() -> int:
     """A seed from torch's generator, so that `pyro.set_rng_seed` decides it."""
-    return int(torch.randint(2**62, ()).item())
+    with process_wide:
+        return int(torch.randint(2**62, ()).item())
 
 
 class _Direct(type(TorchDistribution)):  # type: ignore[misc]

@@ -12,7 +12,7 @@ from torch import Tensor
 from dppl_runtime.batching.batch import rewrap, unwrap
 from dppl_runtime.context import context
 from dppl_runtime.values.kinds import Number
-from dppl_runtime.values.tensors import as_float, start_forward_mode
+from dppl_runtime.values.tensors import as_float, jvp
 
 Numbers = Callable[[Sequence[Any]], list[Any]]
 
@@ -37,12 +37,11 @@ class Call:
                 values = [given.get(place, arguments[place]) for place in range(count)]
                 return tuple(map(as_float, self.function(values)))
 
-            start_forward_mode()
             pairs = [(arguments[place], arguments[count + place]) for place in places]
             shaped = [
                 [x.clone() for x in torch.broadcast_tensors(*map(as_float, p))] for p in pairs
             ]
-            values, slopes = torch.func.jvp(moved, *zip(*shaped))[:2]
+            values, slopes = jvp(moved, *zip(*shaped))
             return [*values, *slopes]
 
         return Call(both, 2 * self.results, self.reason)

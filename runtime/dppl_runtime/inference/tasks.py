@@ -6,7 +6,6 @@ wherever and however often it runs.
 
 import pickle
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor
@@ -25,10 +24,10 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.runs.shortcuts import shortcuts
 from dppl_runtime.inference.shipping import on_large_stack, packed
+from dppl_runtime.threads import holds_process_wide, process_wide
 from dppl_runtime.values.kinds import Value
 
 _REPEATS = 20  # even one batch is part of a session of fitting, in which a kernel is used again
-_one_task_at_a_time = threading.RLock()  # Pyro's handler stack is shared by all threads
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Task:
 def run_tasks(tasks: list[Task], seed: int, unit: str) -> list[Outcome]:
     settings, is_outermost = context.settings, context.run is None and not context.is_worker
     with _progress_bar(tasks, unit, is_outermost) as bar:
-        if settings.executor and is_outermost and not settings.tests:
+        if settings.executor and is_outermost and not (settings.tests or holds_process_wide()):
             outcomes = _on_executor(settings.executor, tasks, seed)
         else:
             outcomes = (task.run(seed, number) for number, task in enumerate(tasks))
@@ -123,9 +122,9 @@ def _work(payload: bytes, seed: int, number: int) -> bytes:
 
 
 def _run_packed(payload: bytes, seed: int, number: int) -> bytes:
-    with _one_task_at_a_time, warnings.catch_warnings(record=True) as caught:
+    with process_wide, warnings.catch_warnings(record=True) as caught:
         task, state = pickle.loads(payload)
         with changed(**state, is_worker=True), guarded(state["inside"]):
             outcome = task.run(seed, number)
-        notes = [str(note.message) for note in caught if note.category is errors.DpplWarning]
-        return packed((outcome, notes))
+    notes = [str(note.message) for note in caught if note.category is errors.DpplWarning]
+    return packed((outcome, notes))

@@ -3,6 +3,7 @@
 All uses of torch's private interfaces are in this file.
 """
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -15,15 +16,40 @@ from torch._C import _functorch
 from torch._functorch import pyfunctorch
 from torch.autograd import forward_ad
 
+from dppl_runtime.threads import process_wide
+
 outside_transforms = torch._C._DisableFuncTorch
 forward_mode_enabled = forward_ad._set_fwd_grad_enabled
 
 _JVP, _VMAP = _functorch.TransformType.Jvp, _functorch.TransformType.Vmap
 _REVERSE_ORDERS = 4  # `backward` with `create_graph` does not say how often it will be repeated
 
+_in_jvp: list[int] = []  # a thread's number, once for each level of `jvp` that it is in
+
+
+def jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`torch.func.jvp`, for one thread at a time."""
+    with process_wide:
+        _start_forward_mode()
+        _in_jvp.append(threading.get_ident())
+        try:
+            return torch.func.jvp(function, primals, tangents)[:2]
+        finally:
+            _in_jvp.pop()
+
+
+def _dual_level() -> int:
+    """As this thread sees it. torch has one for all, and another may be entering or leaving it."""
+    while (level := forward_ad._current_level) >= 0:
+        if owner := _in_jvp[:1]:
+            return level if owner[0] == threading.get_ident() else -1
+        if level == forward_ad._current_level and not _in_jvp:
+            break  # a caller's own
+    return level
+
 
 @cache
-def start_forward_mode() -> None:
+def _start_forward_mode() -> None:
     """torch's first `jvp` warns of torch's own use of `torch.jit`, which nobody can act on."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
@@ -40,12 +66,12 @@ def is_under_vmap() -> bool:
 
 
 def is_under_jvp() -> bool:
-    return forward_ad._current_level >= 0
+    return _dual_level() >= 0
 
 
 def transform_depth() -> int:
     """How many `torch.func` transforms, or dual levels, are active."""
-    return _functorch.maybe_current_level() or forward_ad._current_level + 1
+    return _functorch.maybe_current_level() or _dual_level() + 1
 
 
 def is_directly_under_jvp() -> bool:

@@ -2,16 +2,18 @@
 
 import io
 import math
+import sys
 import time
 import warnings
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from dppl_runtime.context import apart, context
+from dppl_runtime.context import apart, context, is_rerun
 from dppl_runtime.errors import current_line
 from dppl_runtime.inference.audit.watch import suspicion
 from dppl_runtime.inference.record import Draws
@@ -19,6 +21,7 @@ from dppl_runtime.inference.replay import Replayed, Stop, replay
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.inference.runs.shortcuts import shortcuts
 from dppl_runtime.solvers.methods import OdeMethod
+from dppl_runtime.threads import process_wide
 from dppl_runtime.values.kinds import Truth, Value
 
 Operation = tuple[str, str]  # its source line, and what is undefined about it
@@ -83,12 +86,30 @@ class Trial:
 def _unnoticed() -> Iterator[None]:
     """The program's own effects know of the rerun. This is for those of Python code around it."""
     with (
+        process_wide,
         torch.random.fork_rng([]),
         torch.no_grad(),
         np.errstate(all="ignore"),
         warnings.catch_warnings(),
-        redirect_stdout(io.StringIO()),
-        redirect_stderr(io.StringIO()),
+        redirect_stdout(_Muted(sys.stdout)),
+        redirect_stderr(_Muted(sys.stderr)),
     ):
-        warnings.simplefilter("ignore")
+        warnings.simplefilter("ignore", _FromARerun("Any", (Warning,), {}))
         yield
+
+
+class _Muted:
+    """A stream that drops what a rerun writes, and passes on what other threads do."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(io.StringIO() if is_rerun() else self._stream, name)
+
+
+class _FromARerun(type):
+    """As a filter's category, it matches all warnings of a rerun, and none of other threads."""
+
+    def __subclasscheck__(cls, category: type) -> bool:
+        return is_rerun()

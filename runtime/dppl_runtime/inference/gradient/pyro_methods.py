@@ -22,6 +22,7 @@ from dppl_runtime.inference.gradient.start import Coordinates
 from dppl_runtime.inference.outcome import Doubt, Outcome, Transition
 from dppl_runtime.inference.runs import Model
 from dppl_runtime.results.statistics import log_sum, weight_ess
+from dppl_runtime.threads import process_wide
 
 _MOST_CORRELATED = 100  # dimensions; a larger model gets a guide without correlations
 _DRAWS_TO_JUDGE_A_GUIDE = 1000
@@ -43,6 +44,7 @@ def _unvalidated() -> Iterator[None]:
 def _own_pyro(rng: np.random.Generator) -> Iterator[None]:
     """Pyro's algorithms use its global generator, handlers and parameters. Give them their own."""
     with (
+        process_wide,
         torch.random.fork_rng([]),
         torch.enable_grad(),
         poutine.block(),

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from pyro.poutine.runtime import _PYRO_STACK
 
 from dppl_runtime.calling.naming import base_name
 from dppl_runtime.context import apart, context
@@ -20,6 +19,7 @@ from dppl_runtime.structure.hooks import following
 from dppl_runtime.structure.terms import Terms
 from dppl_runtime.structure.trace import ModelTrace
 from dppl_runtime.structure.unknowns import Unknown
+from dppl_runtime.threads import _PYRO_STACK
 from dppl_runtime.values import ops
 from dppl_runtime.values.kinds import Truth, Value
 

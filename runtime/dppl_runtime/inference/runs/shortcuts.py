@@ -14,16 +14,16 @@ from typing import Any
 
 import pyro
 from pyro import primitives
-from pyro.poutine.runtime import _PYRO_STACK
 
 from dppl_runtime.context import context
+from dppl_runtime.threads import _PYRO_STACK
 from dppl_runtime.values.kinds import SomeNumber, Value
 
 
 @wraps(primitives.sample)
 def _sample(name: str, fn: Any, *args: Value, obs: Value = None, **kwargs: Any) -> Value:
-    run = context.run
-    is_direct = _PYRO_STACK and _PYRO_STACK[-1] is run and hasattr(fn, "_draw")
+    run, stack = context.run, _PYRO_STACK.data
+    is_direct = stack and stack[-1] is run and hasattr(fn, "_draw")
     if run is None or not (is_direct and context.inside) or args or kwargs:
         return primitives.sample(name, fn, *args, obs=obs, **kwargs)
     if obs is not None:
@@ -35,8 +35,8 @@ def _sample(name: str, fn: Any, *args: Value, obs: Value = None, **kwargs: Any) 
 
 @wraps(primitives.factor)
 def _factor(name: str, log_factor: SomeNumber, **kwargs: Any) -> None:
-    run = context.run
-    is_direct = _PYRO_STACK and _PYRO_STACK[-1] is run and hasattr(log_factor, "number")
+    run, stack = context.run, _PYRO_STACK.data
+    is_direct = stack and stack[-1] is run and hasattr(log_factor, "number")
     if run is None or not (is_direct and context.inside):
         primitives.factor(name, log_factor, **kwargs)
     else:

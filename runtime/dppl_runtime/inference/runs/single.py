@@ -15,6 +15,7 @@ from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.inference.failures import BAD_WEIGHT, IMPOSSIBLE
 from dppl_runtime.inference.record import Draws, Site
 from dppl_runtime.inference.runs.base import Model, Run, draw_one
+from dppl_runtime.threads import process_wide
 from dppl_runtime.values.kinds import Draw, LogWeight, SomeNumber, Truth, Value
 from dppl_runtime.values.tensors import as_float
 
@@ -87,7 +88,7 @@ class _Foreign(Distribution):
         self._inner = distribution
 
     def _draw(self, rng: np.random.Generator, size: None) -> Draw:
-        with torch.random.fork_rng([]):
+        with process_wide, torch.random.fork_rng([]):
             torch.manual_seed(rng.integers(2**62))
             return self._inner.sample()
 
