@@ -9,6 +9,8 @@ from functools import partial
 from typing import Any
 
 import torch
+from pyro.poutine.mask_messenger import MaskMessenger
+from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor
 
 from dppl_runtime import limits
@@ -26,6 +28,8 @@ from dppl_runtime.values.kinds import Hint, Routine, Value
 from dppl_runtime.values.nests import parts
 from dppl_runtime.values.ops import PLAIN
 from dppl_runtime.values.tensors import carries_derivative
+
+_POWERS = ScaleMessenger, MaskMessenger  # handlers without a memory, which may see a site twice
 
 
 class _DeepRecursion:
@@ -137,10 +141,11 @@ def enter(
         device = next((leaf.device for leaf in leaves if isinstance(leaf, Tensor)), None)
         if device and device != torch.get_default_device():
             stack.enter_context(device)  # for the tensors that are made on the way
-        if run and _PYRO_STACK[-1] is not run and context.lanes:
+        is_direct = run and next(h for h in reversed(_PYRO_STACK) if type(h) not in _POWERS) is run
+        if run and not is_direct and context.lanes:
             raise Unbatchable("the model is wrapped in Pyro handlers of its own")
         has_sites = is_random or any(map(callable, leaves))
-        if has_sites and not (run and _PYRO_STACK[-1] is run) and not current_sites():
+        if has_sites and not is_direct and not current_sites():
             stack.enter_context(Sites([leaf for leaf in leaves if isinstance(leaf, Tensor)]))
         if torch.jit.is_tracing():
             stack.enter_context(Tracing())

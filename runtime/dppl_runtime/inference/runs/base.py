@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pyro.distributions import Unit
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
 
 from dppl_runtime.batching.batch import Batch, array_of, unwrap
 from dppl_runtime.batching.merging import Objects
@@ -16,11 +17,11 @@ from dppl_runtime.context import context
 from dppl_runtime.distributions.base import Distribution, as_arrays
 from dppl_runtime.errors import Unbatchable, current_line
 from dppl_runtime.inference.failures import Cause, Failures, invalid
+from dppl_runtime.inference.runs import scaling
 from dppl_runtime.values import ops
-from dppl_runtime.values.kinds import Draw, LogWeight, Nest, Truth, Value
+from dppl_runtime.values.kinds import Draw, LogWeight, Nest, SomeNumber, Truth, Value
 from dppl_runtime.values.nests import map_numbers
 from dppl_runtime.values.ops import PLAIN
-from dppl_runtime.values.tensors import as_float
 
 Model = Callable[[], Any]
 
@@ -39,26 +40,44 @@ class Run(Messenger):
         message["stop"] = message["done"] = True
         if not context.inside and context.calls:
             context.calls.spoil()
-        distribution = message["fn"]
+        name, distribution, power = message["name"], message["fn"], scaling.power_of(message)
         if type(distribution) is Objects:
             distribution = distribution.decided()
-        if type(distribution) is Unit:
-            factor = distribution.log_factor
-            number = factor.number if hasattr(factor, "number") else as_float(factor).sum()
-            self.weighed(message["name"], number)
-            return
-        if not hasattr(distribution, "_draw"):
-            distribution = self._foreign(distribution)
-        if message["is_observed"]:
-            self.observed(message["name"], distribution, message["value"])
-        else:
-            value = self.draw(message["name"], distribution)
+        if site_is_subsample(message):
+            if message["value"] is not None:
+                return
+            scaling.check_subsample(distribution, name)
+            power = None
+        if not message["is_observed"]:
+            value = self._drawn_for(name, distribution, power)
             message["value"] = () if value is None else value
+        elif scaling.is_exactly(power, 0):
+            return
+        elif type(distribution) is Unit:
+            self.weighed(name, scaling.log_factor(distribution, power, name))
+        else:
+            self.observed(name, self._raised(distribution, power, name), message["value"])
+
+    def _drawn_for(self, name: str, distribution: Value, power: SomeNumber | None) -> Value:
+        """A scaled draw is drawn as it stands, and weighted by the rest of its power."""
+        if power is not None:
+            scaling.check_draw(name, power)
+        value = self.draw(name, self._raised(distribution, None, name))
+        if power is not None:
+            self.reweigh(self._raised(distribution, power - 1, name)._log_density(value))
+        return value
+
+    def _raised(self, distribution: Value, power: SomeNumber | None, name: str) -> Distribution:
+        if not hasattr(distribution, "_draw"):
+            return self._foreign(distribution, 1.0 if power is None else power)
+        if power is None:
+            return distribution
+        return _Scaled(distribution, scaling.one_number(power, name))
 
     def _postprocess_message(self, message: Any) -> None:
         pass
 
-    def _foreign(self, distribution: Value) -> Distribution:
+    def _foreign(self, distribution: Value, power: SomeNumber) -> Distribution:
         raise Unbatchable("the model uses a distribution of Pyro's own")
 
     def _note(self, name: str, value: Value) -> Value:
@@ -86,6 +105,10 @@ class Run(Messenger):
         self.add(distribution._log_density(value))
 
     def factor(self, log_weight: LogWeight) -> None:
+        self.add(log_weight)
+
+    def reweigh(self, log_weight: LogWeight) -> None:
+        """A weight that belongs to the prior, and is no point of the likelihood."""
         self.add(log_weight)
 
     def add(self, log_weight: LogWeight) -> None:
@@ -118,6 +141,32 @@ class Run(Messenger):
 
     def uses_untraced_randomness(self, what: str) -> None:
         """The program depends on chance that no draw of this run accounts for."""
+
+
+class _Scaled(Distribution):
+    """An observation's distribution, whose density is raised to a power. It simulates as before."""
+
+    def __init__(self, inner: Distribution, power: SomeNumber) -> None:
+        super().__init__(inner, power)
+        self._inner, self._power = inner, power
+
+    def _is_valid(self) -> Truth:
+        return self._inner._is_valid()
+
+    def _complaint(self) -> str:
+        return self._inner._complaint()
+
+    def _log_density(self, x: Value) -> SomeNumber:
+        return self._inner._log_density(x) * self._power
+
+    def _draw(self, rng: np.random.Generator, size: Any, *_: Value) -> Draw:
+        return self._inner._draw(rng, size, *arrays_of(self._inner))
+
+    def _from_draw(self, draw: Draw) -> Value:
+        return self._inner._from_draw(draw)
+
+    def _expectation(self) -> Value:
+        return self._inner._expectation()
 
 
 def draw_one(distribution: Distribution, rng: np.random.Generator) -> Draw:

@@ -123,6 +123,9 @@ class BatchRun(Run):
     def factor(self, log_weight: LogWeight) -> None:
         self._once(self.add, log_weight)
 
+    def reweigh(self, log_weight: LogWeight) -> None:
+        self._once(self.add, log_weight)
+
     def add(self, log_weight: LogWeight) -> None:
         lanes, values = self.lanes, self._values(log_weight)
         if not _highest(values) < math.inf:

@@ -15,6 +15,7 @@ from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.inference.failures import BAD_WEIGHT, IMPOSSIBLE
 from dppl_runtime.inference.record import Draws, Site
 from dppl_runtime.inference.runs.base import Model, Run, draw_one
+from dppl_runtime.inference.runs.scaling import scaled_sum
 from dppl_runtime.threads import process_wide
 from dppl_runtime.values.kinds import Draw, LogWeight, SomeNumber, Truth, Value
 from dppl_runtime.values.tensors import as_float
@@ -74,8 +75,8 @@ class SingleRun(Run):
             self._count_failure(reason, 1, culprit)
             raise Abandon
 
-    def _foreign(self, distribution: Value) -> Distribution:
-        return _Foreign(distribution)
+    def _foreign(self, distribution: Value, power: SomeNumber) -> Distribution:
+        return _Foreign(distribution, power)
 
 
 class _Foreign(Distribution):
@@ -83,9 +84,9 @@ class _Foreign(Distribution):
 
     _not_smooth = "uses a distribution of Pyro's own"
 
-    def __init__(self, distribution: Value) -> None:
+    def __init__(self, distribution: Value, power: SomeNumber) -> None:
         super().__init__()
-        self._inner = distribution
+        self._inner, self._power = distribution, power
 
     def _draw(self, rng: np.random.Generator, size: None) -> Draw:
         with process_wide, torch.random.fork_rng([]):
@@ -94,4 +95,10 @@ class _Foreign(Distribution):
 
     def _log_density(self, x: Value) -> SomeNumber:
         x = x if isinstance(x, Tensor) else as_float(x)
-        return self._inner.log_prob(x).sum() if self._inner.support.check(x).all() else -math.inf
+        if not (is_inside := self._inner.support.check(x)).all():
+            if not (is_inside | (self._power == 0)).all():
+                return -math.inf
+            # Pyro checks even what is masked, so a value that it allows stands in for that.
+            is_inside = is_inside.reshape(*is_inside.shape, *[1] * len(self._inner.event_shape))
+            x = torch.where(is_inside, x, self._draw(np.random.default_rng(0), None))
+        return scaled_sum(self._inner.log_prob(x), self._power)
