@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dppl_runtime.batching.batch import rewrap, unwrap
+from dppl_runtime.batching.origins import Reading
 from dppl_runtime.context import context, nested
 from dppl_runtime.errors import current_line, warn
 from dppl_runtime.values.kinds import Routine, Value
@@ -33,7 +34,13 @@ def as_scope(function: Routine, *arguments: Value) -> Value:
     def for_live_lanes() -> Value:
         lanes.forget()  # results on the tape would carry the tangents of a `jvp` that has ended
         lanes.drop_dead()
-        return function(*arguments)
+        if lanes.reading or not lanes.has_copies:
+            return function(*arguments)
+        try:
+            lanes.reading = Reading(lanes.frame)
+            return function(*arguments)
+        finally:
+            lanes.reading = None
 
     return lanes.scope(for_live_lanes, ())
 

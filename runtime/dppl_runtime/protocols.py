@@ -60,6 +60,8 @@ class Lanes(Scopes, Protocol):
 
     frame: Any
     part: Any
+    has_copies: bool
+    reading: Any
 
     @property
     def is_running(self) -> bool: ...

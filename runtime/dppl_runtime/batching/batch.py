@@ -11,6 +11,7 @@ from torch import Tensor
 from dppl_runtime.batching.arrays import FLOAT, computed
 from dppl_runtime.batching.doubts import Doubt, spread
 from dppl_runtime.batching.frames import Frame
+from dppl_runtime.batching.origins import Origin, later
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values.kinds import LaneData, Number, Routine, SomeNumber, Value
@@ -33,7 +34,10 @@ def _operator(
             is_peer = type(other) is Batch and other._home.lanes is frame.lanes
             b = other.held(frame, False) if is_peer else other
             if type(b) is float or is_peer and type(b) is np.ndarray:
-                return Batch(ufunc(b, a) if is_reflected else ufunc(a, b), frame)
+                origin = self.origin
+                if is_peer and other.origin.age > origin.age:
+                    origin = other.origin
+                return Batch(ufunc(b, a) if is_reflected else ufunc(a, b), frame, origin)
         return general(self, other)
 
     return method
@@ -45,19 +49,22 @@ class Batch(Lifted):
     It holds an array, or a tensor where a derivative or a caller's device may be at stake.
     """
 
-    __slots__ = ("_data", "_home", "_seen", "_view", "link")  # the last is for `values/links.py`
+    __slots__ = ("_data", "_home", "_seen", "_view", "link", "origin")  # see `values/links.py`
     priority = 1
 
-    def __init__(self, data: Tensor | np.ndarray, frame: Frame) -> None:
+    def __init__(
+        self, data: Tensor | np.ndarray, frame: Frame, origin: Origin | None = None
+    ) -> None:
         self._data: Tensor | np.ndarray | Doubt = data
         self._view: LaneData = data
         self._home = frame
+        self.origin = frame if origin is None else origin
         self._seen: Frame | None = frame
 
     def doubt(self, lanes: Batch, on_use: Callable[[], None]) -> None:
         """Call `on_use` if anything comes to depend on the values in these lanes."""
         assert not isinstance(self._data, Doubt)
-        value = Batch(self._data, self._home)
+        value = Batch(self._data, self._home, self.origin)
         self._data = Doubt(value, value if lanes is self else lanes, on_use)
         self._view = self._seen = None
 
@@ -97,12 +104,15 @@ class Batch(Lifted):
         return _as_tensor(self.held(frame))
 
     def current(self) -> LaneData:
-        return self.within(self._home.lanes.frame)
+        lanes = self._home.lanes
+        if lanes.reading:
+            lanes.reading.note(self.origin)
+        return self.within(lanes.frame)
 
     def apply(self, op: Op, arguments: tuple[SomeNumber, ...]) -> Number:
         if op.name in _MAY_FAIL and context.trace:  # a traced branch guards against failure
             return context.trace.symbol(self).apply(op, arguments)
-        frame = None
+        frame = origin = None
         values, has_tensor = [], False
         for argument in arguments:
             if type(argument) not in PLAIN:
@@ -110,23 +120,24 @@ class Batch(Lifted):
                     argument = lifted(argument, self._home.lanes.root)
                 if type(argument) is Batch:
                     own = argument._home.lanes.frame  # an enclosing inference is down to one lane
+                    if own.width > 1:
+                        frame, origin = own, later(origin, argument.origin)
                     argument = argument.held(own, False)
                     if type(argument) is Doubt:
                         return _followed(op, arguments, argument.on_use)
-                    frame = own if own.width > 1 else frame
                 if type(argument) is not np.ndarray and type(argument) not in PLAIN:
                     has_tensor = has_tensor or isinstance(argument, Tensor)
             values.append(argument)
         if frame is None:
             return op.tensor(*values) if has_tensor else op.scalar(*values)
         if not has_tensor and (result := computed(op.name, values)) is not None:
-            return Batch(result, frame)
+            return Batch(result, frame, origin)
         values = [_as_tensor(value) for value in values]
         if op.name in _MAY_OVERFLOW and _may_overflow(op, values):
             return op.scalar(*[a.__index__() if type(a) is Batch else a for a in arguments])
         result = op.tensor(*values)
         is_constant = not has_tensor and isinstance(result, Tensor) and result.dim()
-        return wrap(plain(result) if is_constant else result, frame)
+        return wrap(plain(result) if is_constant else result, frame, origin)
 
     __add__, __radd__ = _operator(np.add, Lifted.__add__), _operator(np.add, Lifted.__radd__)
     __sub__ = _operator(np.subtract, Lifted.__sub__)
@@ -209,18 +220,19 @@ def caught_up(value: Value, frame: Frame) -> Value:
     """The same value, as one of this frame: parts that split from here then have less far to go."""
     if type(value) is not Batch or value._home is frame or value._home.lanes is not frame.lanes:
         return value
-    return Batch(value.held(frame), frame) if type(value._data) is np.ndarray else value
+    is_plain = type(value._data) is np.ndarray
+    return Batch(value.held(frame), frame, value.origin) if is_plain else value
 
 
-def wrap(data: LaneData, frame: Frame) -> SomeNumber:
+def wrap(data: LaneData, frame: Frame, origin: Origin | None = None) -> SomeNumber:
     """A number for the frame's lanes, from a tensor or an array with an entry for each."""
     if isinstance(data, np.ndarray):
         if data.ndim == 1:
-            return data.item(0) if frame.width == 1 else Batch(_to_hold(data, frame), frame)
+            return data.item(0) if frame.width == 1 else Batch(_to_hold(data, frame), frame, origin)
         data = torch.from_numpy(data)
     if not isinstance(data, Tensor) or not data.dim():
         return data
-    return settled(data[0]) if frame.width == 1 else Batch(data, frame)
+    return settled(data[0]) if frame.width == 1 else Batch(data, frame, origin)
 
 
 def unwrap(number: SomeNumber) -> LaneData:
@@ -236,4 +248,6 @@ def array_of(number: Number | np.ndarray) -> np.ndarray:
 
 def rewrap(data: LaneData) -> SomeNumber:
     """The inverse of `unwrap`, for a result in the current lanes, if there are any."""
-    return wrap(data, context.lanes.frame) if context.lanes else data
+    if (lanes := context.lanes) is None:
+        return data
+    return wrap(data, lanes.frame, lanes.reading and lanes.reading.origin)

@@ -6,6 +6,7 @@ the next one. Values are not touched then: each remembers its frame, and catches
 
 from __future__ import annotations
 
+from itertools import count
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,15 +14,18 @@ import numpy as np
 if TYPE_CHECKING:
     from dppl_runtime.batching.lanes import Lanes
 
+_ages = count()
+
 
 class Frame:
-    __slots__ = ("_jump", "depth", "index", "lanes", "parent", "width")
+    __slots__ = ("_jump", "age", "depth", "index", "lanes", "parent", "width")
 
     def __init__(self, lanes: Lanes, index: np.ndarray, parent: Frame | None = None) -> None:
         """Lane `i` continues lane `index[i]` of the parent."""
         self.lanes, self.index, self.width = lanes, index, len(index)
         self.parent: Frame = parent or self
         self.depth: int = parent.depth + 1 if parent else 0
+        self.age = next(_ages)  # higher in each later frame
         self._jump: tuple[Frame, np.ndarray] | None = None
 
     def child(self, index: np.ndarray) -> Frame:

@@ -21,6 +21,7 @@ from dppl_runtime.batching.batch import caught_up
 from dppl_runtime.batching.calls import CALLERS, Function, TailCall, call, finished
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.batching.merging import numbers_by_lane
+from dppl_runtime.batching.origins import Reading
 from dppl_runtime.batching.parts import Part, Trail, merge
 from dppl_runtime.batching.tapes import Ended, Progress, Recorded, Scope, Suspension, Waiting
 from dppl_runtime.context import context
@@ -52,6 +53,8 @@ class Lanes:
         self.rigid = 0  # while positive, no lane may be dropped
         self.few = _FEW  # with 0, no lane ever goes alone
         self.budget = math.inf  # numbers that the tapes may still take
+        self.has_copies = False  # whether resampling has made any; see `origins.py`
+        self.reading: Reading | None = None
         self.on_return: Callable[[], None] | None = None
         self.may_go_alone: Callable[[], bool] = lambda: True  # for the rest of the current scope
         self._scope = Scope(None)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dppl_runtime.batching.batch import Batch, wrap
 from dppl_runtime.batching.frames import Frame
+from dppl_runtime.batching.origins import Discrete, Merged, Origin, ancestors
 from dppl_runtime.context import context
 from dppl_runtime.errors import Unbatchable
 from dppl_runtime.values.kinds import LaneData, Number, Value
@@ -110,7 +111,9 @@ class Merger:
         return Objects(items if self.order is None else items[self.order], self.target)
 
     def _numbers(self, values: list[Value]) -> Value:
+        origin = None
         if Batch in set(map(type, values)):
+            origin = self._origin(values) if self.frames and self.target.lanes.has_copies else None
             frames = self.frames or repeat(None)
             values = [_held(v, f) if type(v) is Batch else v for v, f in zip(values, frames)]
         types = set(map(type, values))
@@ -124,7 +127,20 @@ class Merger:
             values = [plain(value) for value in values]
         kinds = {v.dtype if type(v) is np.ndarray else _DTYPES[type(v)] for v in values}
         kind = kinds.pop() if len(kinds) == 1 else np.result_type(*kinds)
-        return wrap(self.side_by_side(values, kind), self.target)
+        return wrap(self.side_by_side(values, kind), self.target, origin)
+
+    def _origin(self, values: list[Value]) -> Origin | None:
+        """A plain number is the choice of its branch, and so as late as anything there."""
+        origins = [v.origin if _is_own(v, f) else f for v, f in zip(values, self.frames)]
+        if all(origin is origins[0] for origin in origins):
+            return origins[0]
+        if self.order is not None:  # the lanes have only split
+            return None
+        labels, start = [], 0
+        for origin, frame in zip(origins, self.frames):
+            labels.append(start + ancestors(frame if type(origin) is Discrete else origin, frame))
+            start = labels[-1].max() + 1
+        return Merged(self.target, np.concatenate(labels), max(origin.age for origin in origins))
 
     def _tensors(self, values: list[Value]) -> Value:
         widths = [frame.width for frame in self.frames] or [1] * len(values)

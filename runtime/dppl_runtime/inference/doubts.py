@@ -13,6 +13,7 @@ _INNER = "an inner `infer` warns"
 _ENOUGH, _ENOUGH_SHARE = 100, 0.1  # effective samples; a result with either is not doubted
 _HIGHEST_R_HAT = 1.05
 _MOSTLY = 0.75
+_ROUNDING = 1 + 1e-9
 
 _TO_TRY = {
     "Importance": "more particles, `BPF` for a series of observations, or `NUTS` if all draws are "
@@ -94,7 +95,12 @@ def _poor_mixing(posterior: Posterior, outcome: Outcome) -> Iterator[str]:
         if r_hat > _HIGHEST_R_HAT:
             yield f"R-hat is {r_hat:.2f} for `{name}`, so the chains have not mixed"
     elif (ess := posterior.effective_sample_size) is not None and ess < enough:
-        yield f"the effective sample size is only {ess:.1f} of {count}"
+        name = next(
+            (name for name, size in posterior._sizes.items() if size <= ess * _ROUNDING), ""
+        )
+        yield f"the effective sample size is only {ess:.1f} of {count}" + f", for `{name}`" * bool(
+            name
+        )
     if outcome.accept_rate == 0:
         yield "the chain accepted no proposal"
     if outcome.divergences:

@@ -72,6 +72,7 @@ def _infer(model: Model, method: m.Method) -> Posterior:
         accept_rate=outcome.accept_rate,
         divergences=outcome.divergences,
         ess_bound=outcome.ess_bound,
+        sizes=outcome.sizes,
         causes=main_cause(outcome.failures),
     )
     is_kept = not outer and outcome.log_weights.max(initial=-math.inf) > -math.inf

@@ -46,6 +46,7 @@ class Outcome:
     accept_rate: float | None = None
     divergences: int | None = None
     ess_bound: float = math.inf  # what resampling, or a draw that never moved, hides
+    sizes: Sequence[float] = ()  # a filter's effective sample size, for each number of the result
     doubts: Sequence[Doubt] = ()  # the method's own
     suspects: Counter[str] = field(default_factory=Counter)  # for the audit to look into
     steps: Mapping[str, np.ndarray] = field(default_factory=dict)  # the fields of `Transition`

@@ -67,7 +67,7 @@ def _simulations(fit: Posterior, kind: str) -> Posterior:
         for column in sites.by_pick(tables[name]).reshape(len(sites.picked), -1).T
     ]
     samples = Samples(len(sites.picked), nests.flatten(first)[1], columns)
-    facts = replace(fit._facts, predictive=kind, names=[])
+    facts = replace(fit._facts, predictive=kind, names=[], sizes=())
     if not facts.chains:  # equal weights must not hide how few samples had any
         facts = replace(facts, ess_bound=fit.effective_sample_size or math.inf)
     memory = Memory(replace(sites, picked=np.unique(sites.picked, return_inverse=True)[1]))

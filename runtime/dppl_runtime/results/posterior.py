@@ -42,6 +42,7 @@ class Facts:
     accept_rate: float | None = None
     divergences: int | None = None
     ess_bound: float = math.inf  # for a chain, finite only if one of its draws never moved
+    sizes: Sequence[float] = ()  # a filter's ESS for each number of the result; not saved
     causes: str = ""  # why runs got weight 0
     predictive: str | None = None  # "prior" or "posterior", if the samples are simulated data
 
@@ -144,7 +145,7 @@ class Posterior(Distribution):
 
     @property
     def effective_sample_size(self) -> float | None:
-        """From the weights; for chains, the lowest bulk ESS over the result's numbers, if any."""
+        """From the weights; for chains and filters, the lowest over the result's numbers."""
         if self._is_dead:
             return 0.0
         if self._facts.chains:
@@ -179,9 +180,19 @@ class Posterior(Distribution):
         chains, columns = self._facts.chains, self._samples.columns
         if not chains or not columns or self._is_dead:
             return []
-        names = [name for name, _ in named_leaves(self._samples.one(0), self._facts.names)]
         found = [chain_diagnostics(column.reshape(chains, -1) * 1.0) for column in columns]
-        return [(name, mixing) for name, mixing in zip(names, found) if mixing]
+        return [(name, mixing) for name, mixing in zip(self._names(), found) if mixing]
+
+    @property
+    def _sizes(self) -> dict[str, float]:
+        """The effective sample size of each number of a filter's result that is no constant."""
+        sizes = self._facts.sizes
+        return (
+            {n: size for n, size in zip(self._names(), sizes) if size < math.inf} if sizes else {}
+        )
+
+    def _names(self) -> list[str]:
+        return [name for name, _ in named_leaves(self._samples.one(0), self._facts.names)]
 
     def _check_alive(self) -> None:
         if self._is_dead:

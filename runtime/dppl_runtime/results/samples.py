@@ -27,9 +27,9 @@ from dppl_runtime.values.tensors import plain
 _NESTS = (tuple, list, Record, Suffix)
 
 
-def _is_numeric(value: Value) -> bool:
+def is_numeric(value: Value) -> bool:
     if type(value) in _NESTS:
-        return all([_is_numeric(part) for part in parts(value)[1]])  # type: ignore[index]  # noqa: C419
+        return all([is_numeric(part) for part in parts(value)[1]])  # type: ignore[index]  # noqa: C419
     return type(value) in (float, bool, Batch) or type(value) is int and abs(value) < 2**62
 
 
@@ -49,7 +49,7 @@ class Samples:
 
     @classmethod
     def of_lanes(cls, value: Value, frame: Frame) -> Samples:
-        if frame.width == 1 or not _is_numeric(value):
+        if frame.width == 1 or not is_numeric(value):
             return cls.of(per_lane(value, frame))
         leaves, outline = flatten(value)
         numbers = [leaf.current() if type(leaf) is Batch else leaf for leaf in leaves]
@@ -61,7 +61,7 @@ class Samples:
     @classmethod
     def of(cls, values: Sequence[Value]) -> Samples:
         values = [value if type(value) is float else _without_tensors(value) for value in values]
-        if values and all(map(_is_numeric, values)):
+        if values and all(map(is_numeric, values)):
             rows, outlines = zip(*map(flatten, values))
             if len(set(outlines)) == 1:
                 return cls(len(rows), outlines[0], [np.array(column) for column in zip(*rows)])

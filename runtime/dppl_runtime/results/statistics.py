@@ -36,6 +36,12 @@ def weight_ess(log_weights: np.ndarray) -> float:
     return float(1 / np.square(normalised(log_weights)).sum())
 
 
+def merged_ess(labels: np.ndarray, weights: np.ndarray) -> float:
+    """For weights that sum to 1, where the samples with one label count as one."""
+    merged = np.bincount(np.unique(labels, return_inverse=True)[1], weights)
+    return float(1 / np.square(merged).sum())
+
+
 def cumulative(log_weights: np.ndarray) -> np.ndarray:
     sums = normalised(log_weights).cumsum()
     return sums / sums[-1]

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from dppl_runtime.results.layout import SHORTEST_TRACE, named_leaves
-from dppl_runtime.results.mixing import Mixing
 from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.values.text import float_to_string, show, text
 
@@ -19,7 +18,8 @@ _INDEX = re.compile(r"\[(\d+)\]")
 class _Number(NamedTuple):
     name: str
     summaries: Sequence[float]  # the mean, the standard deviation, the quantiles
-    mixing: Mixing | None
+    size: float | None
+    r_hat: float | None
 
 
 def table(posterior: Posterior) -> str:
@@ -41,16 +41,20 @@ def aligned(rows: list[list[str]]) -> list[str]:
 def _moments(posterior: Posterior) -> list[list[str]]:
     summaries = [posterior.mean, posterior.sd, *posterior.quantile(_LEVELS)]
     columns = [named_leaves(summary, posterior._facts.names) for summary in summaries]
-    mixing = dict(posterior._mixing)
-    numbers = [_Number(c[0][0], [x for _, x in c], mixing.get(c[0][0])) for c in zip(*columns)]
+    sizes = posterior._sizes | {name: mixing.bulk_ess for name, mixing in posterior._mixing}
+    r_hats = {name: mixing.r_hat for name, mixing in posterior._mixing}
+    numbers = [
+        _Number(name, [x for _, x in cells], sizes.get(name), r_hats.get(name))
+        for (name, _), cells in zip(columns[0], zip(*columns))
+    ]
     rows = [_row(name, group) for name, group in _grouped(numbers)]
     if len(rows) > _MOST_ROWS:
         rows[_MOST_ROWS - 1 :] = [[f"... {len(rows) - _MOST_ROWS + 1} more", *[""] * 7]]
     header = ["", "mean", "sd", *(f"{level:.0%}" for level in _LEVELS), "ESS", "R-hat"]
     if _is_mode(posterior):
         header = ["", "mode"]
-    elif not posterior._facts.chains:  # the weights give one size for all rows
-        header = header[:-2]
+    elif not posterior._facts.chains:  # without resampling, the weights give one size for all rows
+        header = header[:-1] if sizes else header[:-2]
     return [header, *(row[: len(header)] for row in rows)]
 
 
@@ -94,10 +98,14 @@ def _row(name: str, group: list[_Number]) -> list[str]:
     cells = [f"{column[0]:.4g}" for column in columns]
     if len(group) > 1:
         cells = [f"{min(c):.3g}..{max(c):.3g}" for c in columns[:2]] + [""] * len(_LEVELS)
-    if not (mixing := [number.mixing for number in group if number.mixing]):
-        return [name, *cells, "", ""]
-    size, r_hat = min(m.bulk_ess for m in mixing), max(m.r_hat for m in mixing)
-    return [name, *cells, f"{size:.0f}", f"{r_hat:.3f}"]
+    sizes = [number.size for number in group if number.size is not None]
+    r_hats = [number.r_hat for number in group if number.r_hat is not None]
+    return [
+        name,
+        *cells,
+        f"{min(sizes):.0f}" if sizes else "",
+        f"{max(r_hats):.3f}" if r_hats else "",
+    ]
 
 
 def _is_mode(posterior: Posterior) -> bool:

@@ -13,6 +13,7 @@ from dppl_runtime.graphs.symbols import Untraceable
 from dppl_runtime.structure.domains import Domain
 from dppl_runtime.values.kinds import Truth, Value
 
+NO_POINT = "(prior)"  # the name of a weight that is no part of the likelihood
 SOME_RUNS = "happens in some runs only"
 
 

@@ -220,7 +220,7 @@ def particle_chain(rng: np.random.Generator, model: Model, method: m.PIMH) -> Ou
 
     def one() -> Outcome:
         with changed(progress=lambda count: None):
-            outcome = bootstrap(rng, model, m.BPF(method.particles))
+            outcome = bootstrap(rng, model, m.BPF(method.particles), is_proposal=True)
         context.progress(1)
         if outcome.log_evidence == -math.inf:
             return Outcome.empty(outcome.failures)

@@ -14,7 +14,7 @@ from dppl_runtime.inference.gradient.model_graph import ModelGraph
 from dppl_runtime.inference.pointwise import IRREGULAR, LeftOut, Points, as_table
 from dppl_runtime.structure.columns import as_array
 from dppl_runtime.structure.domains import Known
-from dppl_runtime.structure.events import Site, run_order
+from dppl_runtime.structure.events import NO_POINT, Site, run_order
 from dppl_runtime.structure.readout import Readout
 from dppl_runtime.structure.rows import columns_of
 
@@ -67,7 +67,8 @@ class GraphPoints:
         self._points, self._rng, self._readout = points, rng, graph.readout()
         self._names: dict[str, list[_Weight]] = {}
         for site in graph.weights:
-            self._names.setdefault(site.name, []).append(_Weight(self._readout, site))
+            if site.name != NO_POINT:
+                self._names.setdefault(site.name, []).append(_Weight(self._readout, site))
         rows = self._readout.rows(points[:1])
         weights = [weight for own in self._names.values() for weight in own]
         self.size = sum(int(_taken(weight, rows).sum()) * weight.width for weight in weights)

@@ -15,6 +15,7 @@ from dppl_runtime.inference.gradient.scoring import untraced_randomness
 from dppl_runtime.inference.gradient.unconstrained import constrain, dimension
 from dppl_runtime.inference.runs import Model, Run
 from dppl_runtime.protocols import Audit, Method
+from dppl_runtime.structure.events import NO_POINT
 from dppl_runtime.structure.hooks import following
 from dppl_runtime.structure.terms import Terms
 from dppl_runtime.structure.trace import ModelTrace
@@ -112,6 +113,9 @@ class Tracing(Run):
 
     def weighed(self, name: str, log_weight: Any) -> None:
         self.trace.effect(self.trace.site, base_name(name), log_weight, None, None)
+
+    def reweigh(self, log_weight: Any) -> None:
+        self.trace.effect(self.trace.site, NO_POINT, log_weight, None, None)
 
     def reject(self, failed: Any, reason: str, culprit: Distribution | None = None) -> None:
         self.trace.flag("rejection", failed)

@@ -96,7 +96,7 @@ class _Alive(Waves):
     def outcome(self) -> Outcome:
         (last,) = self.parents
         self.lanes.enter(last.part)
-        outcome = Outcome.of_batch(self, last.result)
+        outcome = self.outcome_of(last.result)
         log_evidence = log_sum(outcome.log_weights)
         if outcome.samples.count > self.particles:  # each branch of a series has had as many
             ess = weight_ess(outcome.log_weights)

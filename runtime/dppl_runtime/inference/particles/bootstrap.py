@@ -92,10 +92,15 @@ class _Bootstrap(Filter):
         lanes.enter(part)
 
 
-def bootstrap(rng: np.random.Generator, model: Model, method: BPF) -> Outcome:
+def bootstrap(
+    rng: np.random.Generator, model: Model, method: BPF, is_proposal: bool = False
+) -> Outcome:
+    """A proposal of a chain needs no effective sample sizes."""
     run = _Bootstrap(rng, method)
     try:
-        outcome = Outcome.of_batch(run, run.run(model)).padded(method.particles)
+        result = run.run(model)
     except Unbatchable as error:
         raise unbatchable(error, "BPF") from error
+    outcome = Outcome.of_batch(run, result) if is_proposal else run.outcome_of(result)
+    outcome = outcome.padded(method.particles)
     return run.finish(outcome, log_sum(outcome.log_weights) - math.log(method.particles))

@@ -5,13 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from dppl_runtime.batching.batch import Batch
+from dppl_runtime.batching.origins import Discrete
 from dppl_runtime.context import context
 from dppl_runtime.errors import current_line
 from dppl_runtime.inference.methods import ParticleFilter
 from dppl_runtime.inference.outcome import Doubt, Outcome
+from dppl_runtime.inference.particles.ancestry import effective_sizes
 from dppl_runtime.inference.record import MOST_DRAWS
 from dppl_runtime.inference.runs import BatchRun
-from dppl_runtime.results.statistics import multinomial, normalised
+from dppl_runtime.results.samples import is_numeric
+from dppl_runtime.results.statistics import merged_ess, multinomial, normalised, weight_ess
+from dppl_runtime.values.kinds import Value
 
 LOW_ESS = 0.5  # the share of effective particles below which a filter resamples unasked
 _COLLAPSED, _COLLAPSED_SHARE = 5, 0.05  # effective particles; a collapse is below both
@@ -23,11 +28,17 @@ class Filter(BatchRun):
         self.method, self.particles = method, method.particles
         self.weighted_at = ""  # the line of the latest weight that many particles got
         self._last_ess = self._lowest_ess = math.inf
-        self._has_resampled, self._collapsed_at = False, ""
+        self._collapsed_at = ""
 
     def keep_order(self, what: str) -> None:
         if what != "prints":
             super().keep_order(what)
+
+    def spread(self, draws: np.ndarray) -> Value:
+        number = super().spread(draws)
+        if draws.dtype.kind != "f" and type(number) is Batch:
+            number.origin = Discrete(frame := self.lanes.frame, draws, frame.age - 0.5)
+        return number
 
     def weighted(self) -> None:
         if self.lanes.frame.width > _COLLAPSED_SHARE * self.particles:
@@ -40,12 +51,22 @@ class Filter(BatchRun):
         context.progress(1)
 
     def record_resampling(self, ess: float, among: int) -> None:
-        self._has_resampled = True
+        self.lanes.has_copies = True
         self.note_collapse(ess, among)
 
     def note_collapse(self, ess: float, among: int) -> None:
         if 0 < ess < min(_COLLAPSED, _COLLAPSED_SHARE * among, self._lowest_ess):
             self._lowest_ess, self._collapsed_at = ess, self.weighted_at
+
+    def outcome_of(self, result: Value) -> Outcome:
+        """Of the current lanes."""
+        outcome = Outcome.of_batch(self, result)
+        is_alive = outcome.log_weights.max(initial=-math.inf) > -math.inf
+        if not (self.lanes.has_copies and is_alive and is_numeric(result)):
+            return outcome
+        return replace(
+            outcome, sizes=effective_sizes(result, self.lanes.frame, outcome.log_weights)
+        )
 
     def finish(self, outcome: Outcome, log_evidence: float) -> Outcome:
         doubts, bound = [], self._last_ess
@@ -55,18 +76,22 @@ class Filter(BatchRun):
                 f"the filter was down to {self._lowest_ess:.1f} effective particles at {place}"
             )
             doubts.append(Doubt(problem))
-        if self._has_resampled and log_evidence > -math.inf:
+        if self.lanes.has_copies and log_evidence > -math.inf:
             bound = min(bound, _distinct_ess(outcome))
         if self.method.subsample and log_evidence > -math.inf:
             count = self.method.subsample_size
             outcome = outcome.picked(multinomial(outcome.log_weights, count, self.rng))
         outcome = outcome.recording(MOST_DRAWS)
-        return replace(outcome, log_evidence=log_evidence, ess_bound=bound, doubts=doubts)
+        bound = min(bound, weight_ess(outcome.log_weights)) if outcome.sizes else bound
+        sizes = [size if size == math.inf else min(size, bound) for size in outcome.sizes]
+        bound = min([bound, *sizes])
+        return replace(
+            outcome, log_evidence=log_evidence, ess_bound=bound, sizes=sizes, doubts=doubts
+        )
 
 
 def _distinct_ess(outcome: Outcome) -> float:
     """The effective sample size, where copies that have drawn nothing since count as one."""
-    trails, weights = outcome.record.place, normalised(outcome.log_weights)
-    has_drawn = trails >= 0
-    merged = np.bincount(np.unique(trails[has_drawn], return_inverse=True)[1], weights[has_drawn])
-    return float(1 / (np.square(merged).sum() + np.square(weights[~has_drawn]).sum()))
+    trails = outcome.record.place.astype(int)
+    labels = np.where(trails >= 0, trails, -1 - np.arange(len(trails)))
+    return merged_ess(labels, normalised(outcome.log_weights))
