@@ -89,8 +89,7 @@ def test_all_sites_and_weights_are_one_likelihood_and_only_data_are_simulated():
     assert (set(simulated), simulated["count"].dtype.kind) == ({"count", "shares"}, "i")
 
 
-@quietly
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", ["fit.json", "fit.nc"])
 def test_arviz_works_on_a_saved_fit(folder, name):
     arviz, fit = import_arviz(), normal_fit(rt.NaiveMCMC(1500, chains=2))
@@ -104,7 +103,7 @@ def test_arviz_works_on_a_saved_fit(folder, name):
     assert near(list(arviz.loo(data, pointwise=True).loo_i.values), list(exact), 0.1)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_censored_and_missing_values_in_leave_one_out():
     source = """let mean = assume (Gaussian 0. 2.) in
     iter (lam y. observeSome y (Gaussian mean 1.)) [Some 0.4, None (), Some 1.3];

@@ -12,6 +12,7 @@ from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.results.sites import Sites
 from dppl_runtime.results.statistics import log_sum
 from dppl_runtime.results.summary import aligned
+from dppl_runtime.results.ties import tied, with_a_fixed_label
 
 _FEWEST_SAMPLES, _ENOUGH = 25, 100
 _Point = tuple[float, ...]  # the numbers that were observed; none for a weight
@@ -130,6 +131,17 @@ def _scores(name: str, fit: Posterior, table: np.ndarray) -> tuple[np.ndarray, f
     columns = sites.by_pick(table).T
     elpds, ks = np.array([left_out(column) for column in columns]).T
     within = sum(map(log_sum, columns)) - len(columns) * math.log(len(sites.picked))
+    is_blind = np.concatenate(
+        [tied(sites, site) | with_a_fixed_label(sites, site) for site in sites.observed.values()]
+    )
+    if is_blind.any():
+        warn(
+            f"{name}: Pareto k cannot be estimated for {is_blind.sum()} of {len(ks)} points, such "
+            f"as {_described(sites, int(is_blind.argmax()))}, so its elpd may be far too high; "
+            "the samples agree on a label or a branch that such a point may have decided, "
+            "so sum that out, as `Mixture` does"
+        )
+    ks[is_blind] = 0
     if len(bad := np.flatnonzero(ks > (limit := highest_reliable_k(len(sites.picked))))):
         warn(
             f"{name}: Pareto k is above {limit:.2g} for {len(bad)} of {len(ks)} points, most of "
@@ -138,4 +150,4 @@ def _scores(name: str, fit: Posterior, table: np.ndarray) -> tuple[np.ndarray, f
         )
     if (size := fit.effective_sample_size) is not None and size < _ENOUGH:
         warn(f"{name}: the effective sample size is only {size:.0f}, so its elpd is unreliable")
-    return elpds, float(within - elpds.sum()), float(ks.max())
+    return elpds, float(within - elpds.sum()), math.inf if is_blind.any() else float(ks.max())

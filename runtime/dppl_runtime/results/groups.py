@@ -1,6 +1,5 @@
 """A posterior as ArviZ's groups. They are made with xarray, which serves ArviZ 0.23 and 1 alike."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +11,7 @@ from dppl_runtime.results.layout import components, leaves_of
 from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.results.sites import Sites
 from dppl_runtime.results.statistics import equally_weighted
+from dppl_runtime.results.ties import smoothable
 from dppl_runtime.values.nests import flatten, unflatten
 
 _Variables = list[tuple[str, np.ndarray]]  # each with a row for each equally weighted sample
@@ -114,7 +114,7 @@ def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
 def _log_likelihood(sites: Sites, chains: int) -> Any:
     """One variable, since `loo` and `compare` ask which is meant if there are several."""
     tables = {
-        name: _smoothable(sites.by_pick(site.log_likelihood))
+        name: smoothable(sites, site)
         for name, site in sites.observed.items()
         if site.log_likelihood is not None
     }
@@ -123,18 +123,6 @@ def _log_likelihood(sites: Sites, chains: int) -> Any:
     dataset = _dataset([("all", np.concatenate([*tables.values()], 1))], chains)
     names = np.repeat([*tables], [table.shape[1] for table in tables.values()])
     return dataset.assign_coords(site=("all_dim_0", names))
-
-
-def _smoothable(table: np.ndarray) -> np.ndarray:
-    """Changes terms by under 1e-11, where ArviZ's Pareto smoothing would give NaN or an error.
-
-    That is where they differ by less than rounding, as for a value that is surely below its limit,
-    and where the lowest are all equal, as for a point that no draw bears on.
-    """
-    table = np.where(np.abs(table) < 1e-12, 0.0, table)
-    is_flat = (table == table.min(0)).sum(0) > math.sqrt(len(table))
-    table[:, is_flat] -= 9e-12 * np.random.default_rng(0).random((len(table), 1))
-    return table
 
 
 def _constants(sites: Sites) -> Any:

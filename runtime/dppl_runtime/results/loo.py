@@ -27,14 +27,18 @@ def highest_reliable_k(samples: int) -> float:
     return min(1 - 1 / math.log10(samples), 0.7)
 
 
+def tail_length(samples: int) -> int:
+    return math.ceil(min(samples / 5, 3 * math.sqrt(samples)))
+
+
 def _smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     """The highest ratios, of at most 1, become the quantiles of a distribution fitted to them."""
     order = np.argsort(log_ratios)
-    length = math.ceil(min(len(order) / 5, 3 * math.sqrt(len(order))))
+    length = tail_length(len(order))
     cutoff = max(log_ratios[order[-length - 1]], -700.0)
     tail = order[log_ratios[order] > cutoff + 1e-12]
     if len(tail) < _SHORTEST_TAIL:
-        # Many samples share the highest ratio, as with a discrete draw: then there is no tail.
+        # Many samples share the highest ratio. Whether that hides anything is for `ties.py`.
         is_bounded = not len(tail) and length >= _SHORTEST_TAIL
         return log_ratios, 0.0 if is_bounded else math.inf
     excess = np.exp(log_ratios[tail]) - math.exp(cutoff)
