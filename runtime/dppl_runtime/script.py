@@ -1,4 +1,9 @@
-"""Running a program for a person at a terminal: `python model.py`, and `dppl2pyro run`."""
+"""Running a program for a person at a terminal: `python model.py`, and `dppl2pyro run`.
+
+What only some flags need is imported where they are handled.
+"""
+
+from __future__ import annotations
 
 import os
 import secrets
@@ -8,21 +13,17 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import pyro
 
 from dppl_runtime.calling.boundary import guarded
 from dppl_runtime.calling.hints import is_function
 from dppl_runtime.context import Settings, changed, context, engine
-from dppl_runtime.data.binding import Data, bind
-from dppl_runtime.data.fits import Form, read_starts
 from dppl_runtime.errors import DpplError, DpplWarning
 from dppl_runtime.inference import methods
 from dppl_runtime.inference.infer import infer
 from dppl_runtime.inference.predictive import predict
-from dppl_runtime.inference.workers import dask_cluster, local_processes
-from dppl_runtime.results import plots, storage
 from dppl_runtime.results.comparison import compare
 from dppl_runtime.results.posterior import Posterior
 from dppl_runtime.results.queries import empirical
@@ -30,6 +31,9 @@ from dppl_runtime.results.summary import cppl_lines
 from dppl_runtime.utest import TestReport
 from dppl_runtime.values.nests import flatten
 from dppl_runtime.values.text import show, text
+
+if TYPE_CHECKING:
+    from dppl_runtime.data.fits import Form
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,11 +87,17 @@ def run_program(load: Callable[[], ModuleType], options: Options) -> int:
     try:
         engine()
         method = getattr(methods, options.method)(**options.counts) if options.method else None
-        init = read_starts(options.init) if options.init else None
+        init = _starts(options.init) if options.init else None
     except DpplError as error:
         raise OptionError(error) from None
     _check_destinations(options.output)
     return reported(lambda: _run(_program(load(), options), method, init, options))
+
+
+def _starts(path: str) -> Any:
+    from dppl_runtime.data.fits import read_starts
+
+    return read_starts(path)
 
 
 def show_saved(path: str, output: Output) -> int:
@@ -102,8 +112,12 @@ def compare_saved(paths: Sequence[str]) -> int:
 def _check_destinations(output: Output) -> None:
     try:
         if output.out:
+            from dppl_runtime.results import storage
+
             storage.check_destination(output.out)
         if output.plot:
+            from dppl_runtime.results import plots
+
             plots.check_destination(output.plot, output.kind)
     except DpplError as error:
         raise OptionError(error) from None
@@ -115,6 +129,8 @@ def _program(module: ModuleType, options: Options) -> Callable[[], Any]:
         return tuple
     if options.parameters is None:
         return lambda: getattr(module, entry)
+    from dppl_runtime.data.binding import Data, bind
+
     function = getattr(module, entry)
     *hints, result = function.__annotations__.values()
     data = Data(options.files, options.given, options.encoding, options.decimal)
@@ -174,9 +190,13 @@ def _run(program: Callable[[], Any], method: Any, init: Any, options: Options) -
 
 
 def _workers(options: Options) -> AbstractContextManager[Any]:
-    if options.scheduler:
-        return dask_cluster(options.scheduler)
-    return local_processes(options.jobs) if options.jobs and options.jobs > 1 else nullcontext()
+    if not options.scheduler and (options.jobs or 1) <= 1:
+        return nullcontext()
+    from dppl_runtime.inference.workers import dask_cluster, local_processes
+
+    return (
+        dask_cluster(options.scheduler) if options.scheduler else local_processes(options.jobs or 1)
+    )
 
 
 def _present(result: Any, output: Output) -> None:

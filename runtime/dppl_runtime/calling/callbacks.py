@@ -16,7 +16,7 @@ from dppl_runtime.graphs.tracing import Symbol, Trace
 from dppl_runtime.values.kinds import Hint, Routine, Value
 from dppl_runtime.values.nests import Composite, flatten, leaves_like, map_numbers, parts, unflatten
 from dppl_runtime.values.ops import is_number
-from dppl_runtime.values.tensors import as_float
+from dppl_runtime.values.tensors import as_float, is_under_jvp, load_all_forward_rules
 
 
 def adapt(
@@ -27,6 +27,8 @@ def adapt(
         return function  # generated, or made by the runtime
 
     def invoke(given: list[Value]) -> Value:
+        if is_under_jvp():
+            load_all_forward_rules()
         if isinstance(function, nn.Module):
             value = _call_module(function, given, result)
         else:

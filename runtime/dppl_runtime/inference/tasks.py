@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from dppl_runtime import errors
 from dppl_runtime.calling.boundary import guarded
@@ -23,7 +22,6 @@ from dppl_runtime.context import apart, changed, context, engine
 from dppl_runtime.errors import DpplError
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.runs.shortcuts import shortcuts
-from dppl_runtime.inference.shipping import on_large_stack, packed
 from dppl_runtime.threads import holds_process_wide, process_wide
 from dppl_runtime.values.kinds import Value
 
@@ -71,6 +69,8 @@ def _progress_bar(tasks: list[Task], unit: str, is_wanted: bool) -> Iterator[Any
         with changed(progress=lambda count: None):
             yield None
         return
+    from tqdm import tqdm
+
     total = sum(task.size or 0 for task in tasks) or None
     with (
         tqdm(total=total, unit=f" {unit}", delay=1, leave=False) as bar,
@@ -80,6 +80,8 @@ def _progress_bar(tasks: list[Task], unit: str, is_wanted: bool) -> Iterator[Any
 
 
 def _on_executor(executor: Executor, tasks: list[Task], seed: int) -> Iterator[Outcome]:
+    from dppl_runtime.inference.shipping import packed
+
     settings = replace(context.settings, engine=engine(), executor=None)
     state = {"settings": settings, "seed": context.seed, "inside": context.inside}
     shipped: dict[Task, bytes] = {}
@@ -118,13 +120,15 @@ def _cluster_problem(error: Exception) -> str:
 
 
 def _work(payload: bytes, seed: int, number: int) -> bytes:
-    return on_large_stack(lambda: _run_packed(payload, seed, number))
+    from dppl_runtime.inference.shipping import on_large_stack, packed
+
+    return on_large_stack(lambda: packed(_run_packed(payload, seed, number)))
 
 
-def _run_packed(payload: bytes, seed: int, number: int) -> bytes:
+def _run_packed(payload: bytes, seed: int, number: int) -> tuple[Outcome, list[str]]:
     with process_wide, warnings.catch_warnings(record=True) as caught:
         task, state = pickle.loads(payload)
         with changed(**state, is_worker=True), guarded(state["inside"]):
             outcome = task.run(seed, number)
     notes = [str(note.message) for note in caught if note.category is errors.DpplWarning]
-    return packed((outcome, notes))
+    return outcome, notes

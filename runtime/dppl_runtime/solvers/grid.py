@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torchdiffeq import odeint
 
 from dppl_runtime.solvers import control
 from dppl_runtime.solvers.events import steps_over_a_jump
@@ -61,6 +60,8 @@ class Grid:
         return [(first := reached.get(stretch, first)) for stretch in range(len(times) - 1)]
 
     def _integrate(self, steps: list[_Step], y: Tensor, ends: list[int]) -> Sequence[Tensor]:
+        from torchdiffeq import odeint  # it imports much of SciPy
+
         nodes, calls, system = self.method._tableau.nodes, count(), self.system
 
         def scaled_slope(_: Tensor, y: Tensor) -> Tensor:

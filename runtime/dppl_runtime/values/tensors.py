@@ -16,25 +16,33 @@ from torch._C import _functorch
 from torch._functorch import pyfunctorch
 from torch.autograd import forward_ad
 
+from dppl_runtime.context import context
 from dppl_runtime.threads import process_wide
 
 outside_transforms = torch._C._DisableFuncTorch
 forward_mode_enabled = forward_ad._set_fwd_grad_enabled
+_load_decompositions = forward_ad._maybe_load_decompositions
 
 _JVP, _VMAP = _functorch.TransformType.Jvp, _functorch.TransformType.Vmap
 _REVERSE_ORDERS = 4  # `backward` with `create_graph` does not say how often it will be repeated
 
+_LIBRARY = torch.library.Library("aten", "IMPL")  # what it registers lasts as long as it does
 _in_jvp: list[int] = []  # a thread's number, once for each level of `jvp` that it is in
 
 
 def jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`torch.func.jvp`, for one thread at a time."""
+    """`torch.func.jvp`, for one thread at a time, and without its slow start."""
     with process_wide:
-        _start_forward_mode()
-        _in_jvp.append(threading.get_ident())
+        _use_quick_shape_rules()
+        if not context.inside:
+            load_all_forward_rules()
+        loader = forward_ad._maybe_load_decompositions
         try:
+            _in_jvp.append(threading.get_ident())
+            forward_ad._maybe_load_decompositions = lambda: None
             return torch.func.jvp(function, primals, tangents)[:2]
         finally:
+            forward_ad._maybe_load_decompositions = loader
             _in_jvp.pop()
 
 
@@ -49,12 +57,40 @@ def _dual_level() -> int:
 
 
 @cache
-def _start_forward_mode() -> None:
-    """torch's first `jvp` warns of torch's own use of `torch.jit`, which nobody can act on."""
-    with warnings.catch_warnings():
+def load_all_forward_rules() -> None:
+    """Those for the gradients of some layers, which only a caller's own function can need.
+
+    torch compiles them at its first `jvp`, for a quarter of a second, and warns of its own `jit`.
+    """
+    with process_wide, warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         warnings.simplefilter("ignore", FutureWarning)
-        forward_ad._maybe_load_decompositions()
+        _load_decompositions()
+
+
+@cache
+def _use_quick_shape_rules() -> None:
+    for name in ("add", "sub", "mul", "div"):
+        operator = getattr(torch.ops.aten, name).Tensor
+        _LIBRARY.impl(operator, _shape_rule(operator), "Meta", allow_override=True)
+
+
+def _shape_rule(operator: Any) -> Callable[..., Tensor]:
+    """The tangent of a constant is a zero without storage, for which torch asks a shape rule.
+
+    Its own rules are for symbolic shapes: each call takes a third of a millisecond, and the first
+    imports its compiler, for a second or two. Inside `jvp`, floats of one type need none of that.
+    """
+    general = operator.py_kernels[torch._C.DispatchKey.Meta]
+
+    def rule(a: Any, b: Any, **options: Any) -> Tensor:
+        tensors = [x for x in (a, b) if type(x) not in (float, int)]
+        is_simple = _in_jvp[:1] == [threading.get_ident()] and tensors
+        if not (is_simple and all(type(x) is Tensor and x.dtype is torch.float64 for x in tensors)):
+            return general(a, b, **options)
+        return tensors[0].new_empty(np.broadcast_shapes(*[x.shape for x in tensors]))
+
+    return rule
 
 
 def _transforms() -> list[object]:

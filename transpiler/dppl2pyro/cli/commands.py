@@ -1,10 +1,12 @@
 """What all commands share, and the two that need no runtime: compiling and checking."""
 
+import gc
 import os
 import shutil
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 
 from dppl2pyro.check import Checked
@@ -17,6 +19,7 @@ from dppl2pyro.syntax.source import from_text, read_text
 def perform(arguments: Namespace) -> int:
     if arguments.command in ("show", "compare"):
         _protect(arguments, dict.fromkeys(arguments.fits, "posterior"))
+        _load_runtime()
         from dppl2pyro.cli.saved import perform_on_saved
 
         return perform_on_saved(arguments)
@@ -34,6 +37,7 @@ def perform(arguments: Namespace) -> int:
         _report(error._diagnostics)
         return 1
     if arguments.command == "run":
+        _load_runtime()
         from dppl2pyro.cli.run import run
 
         return run(checked, compiled, arguments)
@@ -43,6 +47,18 @@ def perform(arguments: Namespace) -> int:
     else:
         _write(arguments.output, compiled.python.encode())
     return 0
+
+
+def _load_runtime() -> None:
+    """torch makes a million objects that last, which the garbage collector would visit in vain."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        import_module("dppl_runtime")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _read(name: str) -> str:
