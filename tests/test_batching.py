@@ -125,3 +125,25 @@ def test_a_long_run_takes_fewer_lanes(draws, monkeypatch):
     )
     assert len(np.unique(result.samples)) == 1000
     assert draws[-1] < 100
+
+
+@pytest.mark.parametrize(
+    ("use", "exact"),
+    [
+        ("path k", lambda k, t: -t * np.exp(-k * t)),
+        ("reverse (path k)", lambda k, t: (-t * np.exp(-k * t))[::-1]),
+        ("map (lam y. k * y) (path k)", lambda k, t: (1 - k * t) * np.exp(-k * t)),
+        ("diff1A path k", lambda k, t: t * t * np.exp(-k * t)),
+        (
+            "let ys = path k in zipWith addf (diff1A (lam c. map (mulf c) ys) 2.) ys",
+            lambda k, t: -2 * t * np.exp(-k * t),
+        ),
+    ],
+    ids=["whole", "reordered", "row by row", "twice", "inside another derivative"],
+)
+def test_the_derivative_of_a_long_trace(use, exact, engine):
+    source = f"""let times = create 20 (lam i. 0.05 * int2float (i + 1)) in
+    let path = lam k. odeTrace (RK4 {{stepSize = 0.05}}) (lam t. lam y. -k * y) 1. times in
+    let k = assume (Uniform 0.5 1.) in (k, diff1A (lam k. {use}) k)"""
+    for k, slopes in posterior(source, rt.Importance(30)).samples:
+        assert near(slopes, list(exact(k, 0.05 * np.arange(1, 21))), 1e-5)

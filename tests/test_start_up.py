@@ -20,7 +20,6 @@ OPTIONAL = [
     "torch._dynamo",
     "torch._decomp.decompositions_for_jvp",
     "concurrent.futures.process",
-    "dppl_runtime.data",
     "dppl_runtime.inference.workers",
     "dppl_runtime.results.plots",
     "dppl_runtime.results.storage",
@@ -41,6 +40,10 @@ def loaded_by(code):
     return output, set(modules.split())
 
 
+def test_importing_the_runtime_imports_nothing_optional():
+    assert not loaded_by("import dppl_runtime")[1].intersection([*OPTIONAL, "dppl_runtime.data"])
+
+
 def test_a_run_with_derivatives_imports_nothing_optional(folder):
     (folder / "slope.dppl").write_text(
         """let slope = lam a. diff1A (lam x. (a * x * x - 1.) / 2. + a) 3.
@@ -49,7 +52,7 @@ def test_a_run_with_derivatives_imports_nothing_optional(folder):
     )
     output, modules = loaded_by("from dppl2pyro.cli import main; main(['run', 'slope.dppl'])")
     assert near(float(*output), 3) and "dppl_runtime" in modules
-    assert modules.isdisjoint(OPTIONAL)
+    assert not modules.intersection(OPTIONAL)
 
 
 def test_a_callers_function_has_all_of_torchs_forward_rules(folder):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dppl_runtime.batching.batch import rewrap, unwrap
+from dppl_runtime.batching.batch import rewrap, rewrap_rows, unwrap, unwrap_rows
 from dppl_runtime.batching.origins import Reading
 from dppl_runtime.context import context, nested
 from dppl_runtime.errors import current_line, warn
@@ -58,14 +58,16 @@ def _jvp(f: Callable[[Value], Value], x: Value, dx: Value) -> Value:
     def flat(*inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
         leaves, result_outline = flatten(f(unflatten(outline, map(rewrap, inputs))))
         outlines.append(result_outline)
-        outputs = tuple([as_float(unwrap(leaf)) for leaf in leaves or [0.0]])
         # `jvp` takes its time over each result, so those of a long trace go as one.
-        is_trace = len(outputs) > _FEW_RESULTS and len({output.shape for output in outputs}) == 1
-        return torch.stack(outputs) if is_trace else outputs
+        if len(leaves) > _FEW_RESULTS and (rows := unwrap_rows(leaves)) is not None:
+            return rows
+        return tuple([as_float(unwrap(leaf)) for leaf in leaves or [0.0]])
 
     values, slopes = jvp(flat, tuple(primals), tuple(tangents))
     if not context.run:  # which reports a weight that is not finite, and may have wild draws
         _check_finite(*[(x,) if isinstance(x, Tensor) else x for x in (values, slopes)])
+    if isinstance(slopes, Tensor):
+        return unflatten(outlines[0], rewrap_rows(slopes))
     return unflatten(outlines[0], [rewrap(s) if s.dim() else settled(s) for s in slopes])
 
 

@@ -60,6 +60,7 @@ class Lanes(Scopes, Protocol):
 
     frame: Any
     part: Any
+    shape: tuple[int, ...] | None
     has_copies: bool
     reading: Any
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +13,20 @@ from dppl_runtime.batching.arrays import FLOAT, computed
 from dppl_runtime.batching.doubts import Doubt, spread
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.batching.origins import Origin, later
+from dppl_runtime.batching.tables import Row, Table
 from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values.kinds import LaneData, Number, Routine, SomeNumber, Value
+from dppl_runtime.values.nests import LEAVES
 from dppl_runtime.values.ops import PLAIN, Lifted, Op, apply
-from dppl_runtime.values.tensors import carries_derivative, plain, settled
+from dppl_runtime.values.tensors import (
+    as_float,
+    carries_derivative,
+    is_directly_under_jvp,
+    needs_reverse,
+    plain,
+    settled,
+)
 
 _SAFE_INTEGER = 2.0**62
 _MAY_FAIL, _MAY_OVERFLOW = ("pick", "quotient"), ("add", "sub", "mul")  # names of operations
@@ -55,7 +65,7 @@ class Batch(Lifted):
     def __init__(
         self, data: Tensor | np.ndarray, frame: Frame, origin: Origin | None = None
     ) -> None:
-        self._data: Tensor | np.ndarray | Doubt = data
+        self._data: Tensor | np.ndarray | Doubt | Row = data
         self._view: LaneData = data
         self._home = frame
         self.origin = frame if origin is None else origin
@@ -64,7 +74,7 @@ class Batch(Lifted):
     def doubt(self, lanes: Batch, on_use: Callable[[], None]) -> None:
         """Call `on_use` if anything comes to depend on the values in these lanes."""
         assert not isinstance(self._data, Doubt)
-        value = Batch(self._data, self._home, self.origin)
+        value = Batch(self.held(self._home), self._home, self.origin)
         self._data = Doubt(value, value if lanes is self else lanes, on_use)
         self._view = self._seen = None
 
@@ -81,6 +91,8 @@ class Batch(Lifted):
             if is_used and plain(data.lanes.held(frame)).any():
                 data.on_use()
             return data.value.held(frame) if is_used else data
+        if isinstance(data, Row):
+            data = data.table.row(data.place)
         if frame is self._home:
             return data
         if frame.parent is self._seen and type(self._view) is np.ndarray:
@@ -175,6 +187,9 @@ class Batch(Lifted):
         return "a number" if context.trace else repr(self._uniform())
 
 
+LEAVES.add(Batch)
+
+
 def _followed(op: Op, arguments: tuple[SomeNumber, ...], on_use: Callable[[], None]) -> Number:
     values, masks = list(arguments), list[np.ndarray | None]([None] * len(arguments))
     for at, argument in enumerate(arguments):
@@ -251,3 +266,34 @@ def rewrap(data: LaneData) -> SomeNumber:
     if (lanes := context.lanes) is None:
         return data
     return wrap(data, lanes.frame, lanes.reading and lanes.reading.origin)
+
+
+def rewrap_rows(tensor: Tensor) -> list[SomeNumber]:
+    """`rewrap` for each row."""
+    lanes = context.lanes
+    if lanes and lanes.frame.width > 1 and lanes.shape is None and tensor.dim() == 2:
+        frame, origin = lanes.frame, lanes.reading and lanes.reading.origin
+        if not carries_derivative(tensor) and tensor.is_cpu:
+            return [Batch(row, frame, origin) for row in plain(tensor)]
+        if is_directly_under_jvp() and not needs_reverse(tensor):
+            table, batches = (
+                Table(tensor),
+                [Batch(tensor, frame, origin) for _ in range(len(tensor))],
+            )
+            for place, batch in enumerate(batches):
+                batch._data, batch._view, batch._seen = Row(table, place), None, None
+            return [*batches]
+    return [rewrap(row) if row.dim() else settled(row) for row in tensor.unbind()]
+
+
+def unwrap_rows(numbers: Sequence[SomeNumber]) -> Tensor | None:
+    """The inverse, as floats. None if their shapes differ."""
+    frame, first = context.lanes and context.lanes.frame, numbers[0]
+    rows: list[Any] = [x._data for x in numbers if type(x) is Batch and x._home is frame]
+    if len(rows) == len(numbers) and all(type(r) is Row and r.table is rows[0].table for r in rows):
+        if frame.lanes.reading:
+            frame.lanes.reading.note(first.origin)
+        tensor, places = rows[0].table.tensor, [row.place for row in rows]
+        return tensor if places == list(range(len(tensor))) else tensor[places]
+    tensors = [as_float(unwrap(number)) for number in numbers]
+    return torch.stack(tensors) if len({tensor.shape for tensor in tensors}) == 1 else None

@@ -328,6 +328,8 @@ def _accept_anything(value: Value, name: str) -> Value:
 
 def export(value: Value, hint: Hint, as_tensor: bool) -> Value:
     """A value of the language for a Python caller. With `as_tensor`, each float is a tensor."""
+    if type(value) is float and not as_tensor:
+        return value
     origin, inside = get_origin(hint), get_args(hint)
     if isinstance(value, Absent):
         return None

@@ -101,10 +101,14 @@ def _if_quick(problem: Problem) -> Solution | None:
 
 
 def _expected_steps(problem: Problem) -> float:
-    method, times = problem.method, [plain(unwrap(time)) for time in problem.times]
-    if isinstance(method, FixedStep):
-        return sum(abs(b - a).max() for a, b in pairwise(times)) / method.step_size + len(times)
-    return _USUAL_STEPS + 3 * len(times)
+    method, count = problem.method, len(problem.times)
+    if not isinstance(method, FixedStep):
+        return _USUAL_STEPS + 3 * count
+    times = [time if type(time) is float else plain(unwrap(time)) for time in problem.times]
+    gaps = [abs(b - a) for a, b in pairwise(times)]
+    return (
+        sum([gap if type(gap) is float else gap.max() for gap in gaps]) / method.step_size + count
+    )
 
 
 def _seconds_per_step(problem: Problem) -> float:

@@ -119,7 +119,7 @@ class Kernel:
         function = entry(code.functions["run"])
 
         def run(first: int, last: int, budget: int = sys.maxsize) -> int:
-            work = np.empty(code.work(self.slots))
+            work = _aligned(code.work(self.slots))
             given = np.array([*call.shared(first, last, work), budget])
             return function(0, given.ctypes.data)
 
@@ -141,7 +141,7 @@ class Kernel:
         sizes, function = checkpoints.sizes(code, probe.results), entry(checkpoints.pull())
 
         def run(first: int, last: int) -> int:
-            work = np.empty(sizes.work(probe.slots))
+            work = _aligned(sizes.work(probe.slots))
             given = np.array([*call.shared(first, last, work), _offset(given_back), *sizes])
             return function(0, given.ctypes.data)
 
@@ -153,6 +153,12 @@ class Kernel:
         # A lane that failed has no say, and its NaN must not reach a parameter that lanes share.
         lost = np.where(adjoints.reshape(-1, count).any(0), math.nan, 0.0)
         return np.where(report.status < Status.EXPLODED, found, lost)
+
+
+def _aligned(count: int) -> np.ndarray:
+    """A vector that straddles two cache lines is slow to read back, as each step does."""
+    floats = np.empty(count + _VECTOR)
+    return floats[-_offset(floats) % _VECTOR :][:count]
 
 
 def _offset(array: np.ndarray) -> int:

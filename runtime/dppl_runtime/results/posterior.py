@@ -123,7 +123,7 @@ class Posterior(Distribution):
 
     @property
     def mean(self) -> Value:
-        return self._summary(lambda x, w: float(x[0] if x.min() == x.max() else x @ w))
+        return self._summary(lambda x, w: float(x[0] if _is_constant(x) else x @ w))
 
     @property
     def variance(self) -> Value:
@@ -353,11 +353,11 @@ class Posterior(Distribution):
 
 
 def _variance(values: np.ndarray, weights: np.ndarray) -> float:
-    return (
-        0.0
-        if values.min() == values.max()
-        else float(np.square(values - values @ weights) @ weights)
-    )
+    return 0.0 if _is_constant(values) else float(np.square(values - values @ weights) @ weights)
+
+
+def _is_constant(values: np.ndarray) -> bool:
+    return values[0] == values[-1] and values.min() == values.max()
 
 
 def _key(value: Value) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from dppl_runtime.batching.batch import Batch, wrap
+from dppl_runtime.batching.batch import Batch, array_of, wrap
 from dppl_runtime.batching.frames import Frame
 from dppl_runtime.batching.merging import from_items, per_lane
 from dppl_runtime.values.kinds import Value
@@ -29,7 +29,8 @@ _NESTS = (tuple, list, Record, Suffix)
 
 def is_numeric(value: Value) -> bool:
     if type(value) in _NESTS:
-        return all([is_numeric(part) for part in parts(value)[1]])  # type: ignore[index]  # noqa: C419
+        inside = parts(value)[1]  # type: ignore[index]
+        return all([type(part) is Batch or is_numeric(part) for part in inside])  # noqa: C419
     return type(value) in (float, bool, Batch) or type(value) is int and abs(value) < 2**62
 
 
@@ -52,8 +53,7 @@ class Samples:
         if frame.width == 1 or not is_numeric(value):
             return cls.of(per_lane(value, frame))
         leaves, outline = flatten(value)
-        numbers = [leaf.current() if type(leaf) is Batch else leaf for leaf in leaves]
-        columns = [plain(number) for number in numbers]
+        columns = list(map(array_of, leaves))
         return cls(
             frame.width, outline, [c if c.ndim else np.full(frame.width, c) for c in columns]
         )

@@ -12,7 +12,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from dppl_runtime.batching.batch import rewrap, unwrap
+from dppl_runtime.batching.batch import rewrap, rewrap_rows, unwrap
 from dppl_runtime.errors import DpplError
 from dppl_runtime.solvers import stepping
 from dppl_runtime.solvers.control import Progress, Settings, Status
@@ -94,6 +94,6 @@ def as_solution(states: Tensor, report: Report) -> Solution:
     def number(x: Number) -> Number:
         return x if not isinstance(x, Tensor) else rewrap(x) if x.dim() else settled(x)
 
-    leaves, size = list(map(number, states.flatten(0, 1).unbind())), states.shape[1]
+    leaves, size = rewrap_rows(states.flatten(0, 1)), states.shape[1]
     rows = [leaves[at : at + size] for at in range(0, len(leaves), size)]
     return Solution(rows, Report(*map(number, report)))

@@ -160,6 +160,7 @@ class Suffix(Sequence):
 
 # The classes whose values are sequences. A module that adds one lists it here.
 SEQUENCES: set[type] = {list, Suffix}
+LEAVES: set[type] = {float, int, bool}  # likewise, the commonest classes that hold no other values
 
 
 def parts(value: Value) -> tuple[Key, Sequence[Value]] | None:
@@ -202,14 +203,19 @@ def _outline(value: Value, leaves: list[Value]) -> Outline:
     if (found := parts(value)) is None:
         leaves.append(value)
         return None
-    return found[0], tuple([_outline(part, leaves) for part in found[1]])
+    inside = []
+    for part in found[1]:  # most are leaves, which need no call
+        inside.append(leaves.append(part) if type(part) in LEAVES else _outline(part, leaves))
+    return found[0], tuple(inside)
 
 
 def unflatten(outline: Outline, leaves: Iterable[Value]) -> Value:
     remaining = iter(leaves)
     if outline is None:
         return next(remaining)
-    return assemble(outline[0], [unflatten(part, remaining) for part in outline[1]])
+    return assemble(
+        outline[0], [unflatten(part, remaining) if part else next(remaining) for part in outline[1]]
+    )
 
 
 def map_numbers(function: Routine, first: Value, *others: Value) -> Value:
