@@ -288,11 +288,12 @@ def rewrap_rows(tensor: Tensor) -> list[SomeNumber]:
 
 def unwrap_rows(numbers: Sequence[SomeNumber]) -> Tensor | None:
     """The inverse, as floats. None if their shapes differ."""
-    frame, first = context.lanes and context.lanes.frame, numbers[0]
-    rows: list[Any] = [x._data for x in numbers if type(x) is Batch and x._home is frame]
+    frame: Any = context.lanes and context.lanes.frame
+    batches = [x for x in numbers if type(x) is Batch and x._home is frame]
+    rows: list[Any] = [batch._data for batch in batches]
     if len(rows) == len(numbers) and all(type(r) is Row and r.table is rows[0].table for r in rows):
         if frame.lanes.reading:
-            frame.lanes.reading.note(first.origin)
+            frame.lanes.reading.note(batches[0].origin)
         tensor, places = rows[0].table.tensor, [row.place for row in rows]
         return tensor if places == list(range(len(tensor))) else tensor[places]
     tensors = [as_float(unwrap(number)) for number in numbers]

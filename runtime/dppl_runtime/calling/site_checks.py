@@ -48,7 +48,7 @@ def check_conditioned(name: str, distribution: Value) -> None:
     """Under `infer`, whose handler would score the value before `Sites` got to see it."""
     for handler in takewhile(lambda handler: handler is not context.run, reversed(_PYRO_STACK)):
         is_given = isinstance(handler, ConditionMessenger) and isinstance(handler.data, dict)
-        value = handler.data.get(name) if is_given else None  # type: ignore[attr-defined]
+        value = handler.data.get(name) if is_given else None
         if not (isinstance(value, Tensor) and isinstance(distribution, Distribution)):
             continue
         if value.numel() > distribution.event_shape.numel():

@@ -104,8 +104,10 @@ def _expected_steps(problem: Problem) -> float:
     method, count = problem.method, len(problem.times)
     if not isinstance(method, FixedStep):
         return _USUAL_STEPS + 3 * count
-    times = [time if type(time) is float else plain(unwrap(time)) for time in problem.times]
-    gaps = [abs(b - a) for a, b in pairwise(times)]
+    times: list[Any] = [
+        time if type(time) is float else plain(unwrap(time)) for time in problem.times
+    ]
+    gaps: list[Any] = [abs(b - a) for a, b in pairwise(times)]
     return (
         sum([gap if type(gap) is float else gap.max() for gap in gaps]) / method.step_size + count
     )

@@ -203,9 +203,13 @@ def _outline(value: Value, leaves: list[Value]) -> Outline:
     if (found := parts(value)) is None:
         leaves.append(value)
         return None
-    inside = []
-    for part in found[1]:  # most are leaves, which need no call
-        inside.append(leaves.append(part) if type(part) in LEAVES else _outline(part, leaves))
+    inside: list[Outline] = []
+    for part in found[1]:
+        if type(part) in LEAVES:  # most are, and need no call
+            leaves.append(part)
+            inside.append(None)
+        else:
+            inside.append(_outline(part, leaves))
     return found[0], tuple(inside)
 
 

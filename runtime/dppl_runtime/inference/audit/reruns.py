@@ -94,7 +94,7 @@ def _unnoticed() -> Iterator[None]:
         redirect_stdout(_Muted(sys.stdout)),
         redirect_stderr(_Muted(sys.stderr)),
     ):
-        warnings.simplefilter("ignore", _FromARerun("Any", (Warning,), {}))
+        warnings.simplefilter("ignore", _RerunWarning)
         yield
 
 
@@ -108,8 +108,10 @@ class _Muted:
         return getattr(io.StringIO() if is_rerun() else self._stream, name)
 
 
-class _FromARerun(type):
-    """As a filter's category, it matches all warnings of a rerun, and none of other threads."""
-
+class _MatchesInARerun(type):
     def __subclasscheck__(cls, category: type) -> bool:
         return is_rerun()
+
+
+class _RerunWarning(Warning, metaclass=_MatchesInARerun):
+    """As a filter's category, it matches all warnings of a rerun, and none of other threads."""
