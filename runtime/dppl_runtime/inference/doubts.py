@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from dppl_runtime.context import context
 from dppl_runtime.errors import current_line, warn
 from dppl_runtime.inference.failures import IMPOSSIBLE, Cause
@@ -62,6 +64,7 @@ def doubts(posterior: Posterior, outcome: Outcome) -> Iterator[Doubt]:
     yield from outcome.doubts
     if dead - failed > _MOSTLY * (count - failed) > 0:
         yield Doubt(f"{dead} of {count} particles are dead, with weight 0")
+    yield from _not_finite(posterior)
     yield from map(Doubt, _poor_mixing(posterior, outcome))
 
 
@@ -79,6 +82,23 @@ def _all_dead(outcome: Outcome) -> Doubt:
             return Doubt("every run has weight 0", cause.remedy or _FOR_FAILURES)
     problem = "every run has weight 0, so the observations may be impossible"
     return Doubt(problem, _FOR_THE_IMPOSSIBLE)
+
+
+def _not_finite(posterior: Posterior) -> Iterator[Doubt]:
+    """A number of the result that is NaN, or sometimes infinite, spoils its summaries."""
+    columns, is_live = posterior._samples.columns or (), posterior._log_weights > -math.inf
+    for place, column in enumerate(columns):
+        if column.dtype.kind != "f" or np.isfinite(column).all():
+            continue
+        is_bad = is_live & ~np.isfinite(column)
+        if is_bad.any() and not (column[is_live] == column[is_bad][0]).all():
+            kind = "NaN" if np.isnan(column[is_bad]).any() else "infinite"
+            name = posterior._names()[place]
+            yield Doubt(
+                f"`{name}` is {kind} in {is_bad.sum()} of {len(column)} samples",
+                "look for an overflow on the way to it, or a vertical slope",
+            )
+            return
 
 
 def _poor_mixing(posterior: Posterior, outcome: Outcome) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,11 @@ class Doubt(NamedTuple):
     problem: str
     remedy: str = ""  # none: what usually helps the method
     where: str = ""  # none: the line of the `infer`
+
+    @property
+    def kind(self) -> tuple[str, ...]:
+        """The same for the doubts of several chains that differ only in their numbers."""
+        return re.sub(r"[-+\d.,e]*\d", "", self.problem), self.remedy, self.where
 
 
 class Transition(NamedTuple):
@@ -73,7 +79,7 @@ class Outcome:
             return replace(
                 first, log_evidence=None, accept_rate=None, divergences=None, ess_bound=math.inf
             )
-        doubts = {doubt[1:]: doubt for outcome in outcomes[::-1] for doubt in outcome.doubts}
+        doubts = {doubt.kind: doubt for outcome in outcomes[::-1] for doubt in outcome.doubts}
         has_graph = all(outcome.graph for outcome in outcomes)
         return cls(
             Samples.joined([outcome.samples for outcome in outcomes]),

@@ -78,11 +78,12 @@ class Filter(BatchRun):
             doubts.append(Doubt(problem))
         if self.lanes.has_copies and log_evidence > -math.inf:
             bound = min(bound, _distinct_ess(outcome))
+        if outcome.sizes or self.method.subsample:  # equal weights must not hide how few had any
+            bound = min(bound, weight_ess(outcome.log_weights) or math.inf)
         if self.method.subsample and log_evidence > -math.inf:
             count = self.method.subsample_size
             outcome = outcome.picked(multinomial(outcome.log_weights, count, self.rng))
         outcome = outcome.recording(MOST_DRAWS)
-        bound = min(bound, weight_ess(outcome.log_weights)) if outcome.sizes else bound
         sizes = [size if size == math.inf else min(size, bound) for size in outcome.sizes]
         bound = min([bound, *sizes])
         return replace(
