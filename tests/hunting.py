@@ -19,6 +19,10 @@ _METHODS = [
     (rt.TraceMCMC(1500), rt.TraceMCMC(200)),
     (rt.NaiveMCMC(2000), rt.NaiveMCMC(500)),
     (rt.PIMH(300, particles=6), rt.PIMH(40, particles=20)),
+    (rt.NUTS(1000, 200), rt.NUTS(300, 100)),
+    (rt.TemperedSMC(500), rt.TemperedSMC(200)),
+    (rt.MAP(), rt.MAP()),
+    (rt.SVI(130, 1000), rt.SVI(30, 500)),
 ]
 every_method, every_method_briefly = (
     pytest.mark.parametrize("method", methods, ids=lambda method: type(method).__name__)
