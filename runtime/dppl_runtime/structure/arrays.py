@@ -15,11 +15,11 @@ import numpy as np
 from dppl_runtime.graphs.symbols import Untraceable
 from dppl_runtime.structure.domains import Domain, Known, known
 from dppl_runtime.values import ops
-from dppl_runtime.values.arithmetic import where
 from dppl_runtime.values.kinds import SomeNumber, Value
 from dppl_runtime.values.nests import SEQUENCES, Record, Undecided, assemble, decided, parts
 
 Change = Callable[[SomeNumber], SomeNumber]
+_MOST_FORMS = 24  # of a value that is looked at: each is a path of its own
 
 
 class Array(Sequence):
@@ -131,7 +131,7 @@ class Concatenated(Array):
         is_first, rest = index < self.first.length, index - self.first.length
         if type(is_first) is bool:
             return self.first.at(index) if is_first else self.second.at(rest)
-        return where(is_first, self.first.at(index), self.second.at(rest))
+        return either(is_first, self.first.at(index), self.second.at(rest))
 
     def changed(self, change: Change) -> Array:
         return Concatenated(self.first.changed(change), self.second.changed(change))
@@ -141,7 +141,20 @@ class Concatenated(Array):
         return [*self.first, *self.second]
 
 
-SEQUENCES.update((Window, Zipped, Concatenated))
+class Picked(Array):
+    """The elements of a source at some places."""
+
+    def __init__(self, source: Array, places: Array) -> None:
+        self.source, self.places, self.length = source, places, places.length
+
+    def at(self, index: SomeNumber) -> Value:
+        return self.source.at(self.places.at(index))
+
+    def changed(self, change: Change) -> Array:
+        return Picked(self.source.changed(change), self.places.changed(change))
+
+
+SEQUENCES.update((Window, Zipped, Concatenated, Picked))
 
 
 class Choice(Undecided):
@@ -152,13 +165,17 @@ class Choice(Undecided):
 
     __slots__ = ("_cases", "_is_shared", "_tags")
 
-    def __init__(self, tags: Known, cases: list[Value], is_shared: bool) -> None:
+    def __init__(self, tags: SomeNumber, cases: list[Value], is_shared: bool) -> None:
         self._tags, self._cases, self._is_shared = tags, cases, is_shared
 
     def decided(self) -> Value:
-        if type(tag := self._tags.domain.trace.uniform(self._tags)) is not int:
-            tag = next(at for at in range(len(self._cases)) if self._tags == at)
-        return decided(self._cases[tag])
+        tags, possible = self._tags, range(len(self._cases))
+        if type(tags) is Known:
+            trace: Any = tags.domain.trace
+            possible = np.unique(trace.domain.flat(tags)[trace.domain.flat(trace.mask())]).tolist()
+        if not 0 < len(possible) <= _MOST_FORMS:
+            raise Untraceable("a value has too many forms")
+        return decided(self._cases[next((at for at in possible[:-1] if tags == at), possible[-1])])
 
     def __getattr__(self, label: str) -> Value:
         if label.startswith("_"):
@@ -166,19 +183,51 @@ class Choice(Undecided):
         return getattr(self.decided(), label)
 
     def __eq__(self, other: object) -> Any:
-        if type(other) is not str or set(map(type, self._cases)) != {str}:
+        a, b = as_text(self), as_text(other)
+        if a is None or b is None:
             return self.decided() == decided(other)
-        is_equal = np.array([case == other for case in self._cases])
-        return known(is_equal[self._tags.values], self._tags.domain)
+        domain = self._tags.domain.trace.domain
+        return known(domain.lifted(a) == (b if type(b) is str else domain.lifted(b)), domain)
 
     def __ne__(self, other: object) -> Any:
         return ops.negation(self == other)
+
+
+def as_text(value: Value) -> Known | str | None:
+    """A string, or one that the data fix for each row. None for any other value."""
+    if type(value) is not Choice:
+        return value if type(value) is str else None
+    if type(tags := value._tags) is not Known or set(map(type, value._cases)) != {str}:
+        return None
+    return Known(np.array(value._cases)[tags.values], tags.domain)
+
+
+def either(condition: SomeNumber, a: Value, b: Value) -> Value:
+    """`a` where the condition holds, and else `b`, without a branch and in any forms."""
+    if a is b:
+        return a
+    if ops.is_number(a) and ops.is_number(b):
+        return ops.select(condition, a, b)
+    if type(a) is type(b) and type(a) in (tuple, Record):
+        (form, left), (other, right) = parts(a), parts(b)  # type: ignore[misc]
+        if form == other:
+            return assemble(form, [either(condition, x, y) for x, y in zip(left, right)])
+    texts = as_text(a), as_text(b)
+    if type(condition) is Known and all(x is not None for x in texts):
+        domain = condition.domain.trace.domain
+        sides = [x if type(x) is str else domain.lifted(x) for x in texts]  # type: ignore[arg-type]
+        joined = np.where(domain.lifted(condition), *sides)
+        cases, tags = np.unique(joined, return_inverse=True)
+        return Choice(Known(tags.reshape(joined.shape), domain), cases.tolist(), True)
+    return Choice(ops.select(condition, 0, 1), [a, b], False)
 
 
 def changed(value: Value, change: Change) -> Value:
     """The value with each of its numbers changed."""
     if type(value) is str or value is None:
         return value
+    if ops.is_number(value):
+        return change(value)
     if type(value) is Choice:
         if type(tags := change(value._tags)) is int:
             case = value._cases[tags]
@@ -191,6 +240,4 @@ def changed(value: Value, change: Change) -> Value:
         return (
             assemble(found[0], [changed(part, change) for part in found[1]]) if found[1] else value
         )
-    if not ops.is_number(value):
-        raise Untraceable("a loop gives functions")
-    return change(value)
+    raise Untraceable("a loop gives functions")

@@ -10,9 +10,10 @@ from dppl_runtime.context import context
 from dppl_runtime.errors import DpplError
 from dppl_runtime.graphs.scans import ThroughAnArray
 from dppl_runtime.graphs.symbols import Untraceable
-from dppl_runtime.structure.arrays import Array, Column, Window, changed
+from dppl_runtime.structure.arrays import Array, Column, Concatenated, Window, changed
 from dppl_runtime.structure.columns import as_array
 from dppl_runtime.structure.domains import Known
+from dppl_runtime.structure.events import Opaque
 from dppl_runtime.structure.folds import Fold
 from dppl_runtime.structure.rows import current_rows
 from dppl_runtime.structure.trace import ModelTrace
@@ -25,7 +26,7 @@ Step = Callable[[Value, Value], tuple[Value, Value]]  # the state and an element
 # A loop that is met again and again, as in a recursion, is worth its own code only if it is long.
 _OFTEN, _LONG = 64, 512
 _LARGEST_STEP = 50_000  # nodes of a recurrence, with the loops in it unrolled
-_MOST_PADDED = 200  # rounds
+_MOST_PADDED, _WORTH_PEELING = 200, 32  # rounds
 
 
 def model_trace() -> ModelTrace | None:
@@ -62,7 +63,7 @@ def scan(step: Step, state: Value, sequence: Value, code: Hashable) -> tuple[Val
     found = None
     if is_long(sequence) and (trace := model_trace()):
         array = as_array(trace, sequence)
-        found = trace.effect(_attempt, trace, one_round, state, array, code)
+        found = trace.effect(_as_a_whole, trace, one_round, state, array, code)
         if found is None and type(trace.uniform(array.length)) is Known:
             found = _padded(trace, one_round, state, array)
     if found is None:
@@ -75,6 +76,33 @@ def scan(step: Step, state: Value, sequence: Value, code: Hashable) -> tuple[Val
 
 
 _Round = Callable[[Value, SomeNumber, Value], tuple[Value, Value]]
+
+
+def _as_a_whole(
+    trace: ModelTrace, one_round: _Round, state: Value, array: Array, code: Hashable
+) -> tuple[Value, Value] | None:
+    """If the loop cannot be traced once, its first round may show how the others can.
+
+    It may give the state its lasting form, as from `None` to `Some`. Or it may hold code that
+    cannot be traced even there, which is then unknown in all rounds.
+    """
+    found = _attempt(trace, one_round, state, array, code)
+    if found or type(array.length) is not int or array.length < _WORTH_PEELING:
+        return found
+    count, outer = len(trace.events), trace.has_unknown_rows
+    with suppress(Untraceable, DpplError), trace.tentatively() as rewind:
+        state, first = trace.joined_paths(one_round, (state, 0, array.at(0)))
+        try:
+            trace.has_unknown_rows |= any(type(x) is Opaque for x in trace.events[count:])
+            found = _attempt(
+                trace, lambda state, at, x: one_round(state, at + 1, x), state, array[1:], (code,)
+            )
+        finally:
+            trace.has_unknown_rows = outer
+        if found:
+            return found[0], Concatenated(as_array(trace, [first]), found[1])
+        rewind()
+    return None
 
 
 def _attempt(
@@ -100,12 +128,8 @@ def _once(trace: ModelTrace, one_round: _Round, state: Value, array: Array) -> t
     with trace.tentatively():
         with trace.looping(array.length) as domain:
             element = array.at(domain.counter)
-
-            def traced(state: Value) -> tuple[Value, Value]:
-                return trace.joined_paths(one_round, (state, domain.counter, element))
-
             fold = Fold(trace, state)
-            result = fold.run(traced)
+            result = fold.run(lambda x: trace.joined_paths(one_round, (x, domain.counter, element)))
         changed(result, lambda number: number)  # which refuses what no array can hold
         return fold.last(), Window(Column(result, domain), domain.starts, 1, domain.length)
 

@@ -18,6 +18,7 @@ from dppl_runtime.values import ops
 from dppl_runtime.values.kinds import Number, SomeNumber, Truth, Value
 
 _EXACT = 2**53  # a graph holds floats, which have each integer up to here
+_MOST_SELECTS = 100
 _TOO_LARGE = "it has an integer beyond 2^53"
 _TESTS = {"lt", "le", "eq", "ne", "and", "or", "not", "kink"}
 _OF_BRANCHES = ("and", "or", "not", "select", "add", "sub")  # what joining paths makes of data
@@ -32,11 +33,13 @@ class RowTrace(Trace):
 
     graph: ArrayGraph
     domain: Domain
+    shortest = 16  # rounds of a loop that is traced once
 
     def __init__(self) -> None:
         super().__init__()
         self.graph, self.events = ArrayGraph(), list[Any]()
         self.domain = self.root = Domain(self)  # type: ignore[arg-type]
+        self._called_in = self.root  # the loop around the innermost call
         self.lists: dict[int, Any] = {}  # as arrays, by identity
         self._numbers: dict[float, int] = {}
         self._gathered: dict[tuple[int, Domain, Domain], int] = {}
@@ -99,8 +102,12 @@ class RowTrace(Trace):
             result.kind = int  # where it has lost digits, Python computes the run
         return result
 
+    def selects_among(self, values: Sequence[Value]) -> bool:
+        """Whether a look-up is a chain of selects, as it has to be in the state of a recurrence."""
+        return len(values) < _MOST_SELECTS < self.shortest and Symbol in map(type, values)
+
     def _pick(self, index: Number, values: Sequence[SomeNumber]) -> Symbol:
-        if not self.varies(index):
+        if not self.varies(index) or self.selects_among(values):
             return super()._pick(index, values)
         return Symbol(self, self.symbol(as_array(self, list(values)).at(index)).node)  # type: ignore[arg-type]
 
@@ -190,9 +197,15 @@ class RowTrace(Trace):
             value := self.uniform(value != 0)
         ) is bool:
             return value
+        if condition in self._path or self.graph.add("not", condition) in self._path:
+            return condition in self._path
+        if self.domain is not self._called_in:  # no call would be run again for the other rows
+            self.refuse("the state of a loop differs in form between its rows")
         return super().decide(condition)
 
     def _either(self, condition: Symbol, a: Value, b: Value) -> Value:
+        if type(a) is type(b) is Known and (a == b) is True:
+            return a
         are_numbers = a is not b and ops.is_number(a) and ops.is_number(b)
         if are_numbers and (value := self.fixed(condition.node)) is not None:
             return ops.select(value != 0, a, b)

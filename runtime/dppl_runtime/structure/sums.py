@@ -69,6 +69,8 @@ def _product(graph: ArrayGraph, term: int, domain: Domain) -> int | None:
     if op != "mul" or type(inner := domain.length) is not int:
         return None
     a, b = (_factor(graph, operand, domain.shape) for operand in operands)
+    if not all(factor and np.isfinite(factor.entries).all() for factor in (a, b)):
+        return None  # a row that a branch skips may hold anything, and BLAS would spread a NaN
     axes = [axis for axis, size in enumerate(domain.shape[:-1]) if size > 1]
     for left, right in ((a, b), (b, a)):
         if left and right and left.axes and left.axes + right.axes == axes:

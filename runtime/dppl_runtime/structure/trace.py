@@ -45,7 +45,7 @@ class ModelTrace(RowTrace):
 
     is_density = True
     most_nodes = 30_000_000
-    shortest = 16  # rounds of a loop that is traced once
+    has_unknown_rows = False  # whether code in such a loop may be left untraced
 
     def __init__(self) -> None:
         super().__init__()
@@ -151,12 +151,13 @@ class ModelTrace(RowTrace):
 
     def unknown(self, refusal: Untraceable, values: Value) -> Unknown:
         """The result of running the code among the values on the others."""
-        if self.domain.depth or self._opaque >= _MOST_OPAQUE:
+        if self.domain.depth and not self.has_unknown_rows or self._opaque >= _MOST_OPAQUE:
             raise refusal
         if (reach := reach_of(self, values)).has_effects:
             raise refusal
         self._opaque += 1
-        node = self.graph.add("opaque", self.here().node, *reach.nodes, detail=self._opaque)
+        graph, used = self.graph, (self.here().node, *reach.nodes)
+        node = graph.add("opaque", *[graph.summed(x, 1) for x in used], detail=self._opaque)
         self.events.append(Opaque(node, refusal, frozenset(reach.names), reach.weighs))
         return Unknown(Symbol(self, node), refusal)
 
@@ -167,14 +168,14 @@ class ModelTrace(RowTrace):
     # Branches
 
     def _outcomes(self, target: TailCall) -> list[Outcome]:
-        outer = self._done, self._place, self._first, self._ends
-        self._done, self._first, self._ends = [], self._drawn, []
+        outer = self._done, self._place, self._first, self._ends, self._called_in
+        self._done, self._first, self._ends, self._called_in = [], self._drawn, [], self.domain
         try:
             outcomes = super()._outcomes(target)
             self._drawn = self._merged(self._ends)
             return outcomes
         finally:
-            self._done, self._place, self._first, self._ends = outer
+            self._done, self._place, self._first, self._ends, self._called_in = outer
 
     def _along(self, target: TailCall, decisions: list[bool]) -> Value:
         self._done = [done for done in self._done if done.decisions < len(decisions)]
@@ -213,6 +214,14 @@ class ModelTrace(RowTrace):
             if type(outcomes[0][1]) is TailCall:
                 raise
             return self.unknown(refusal, outcomes)
+
+    def only_where(self, condition: Truth, function: Routine, *arguments: Value) -> Value:
+        """A call that other rows do not make. Its result means nothing for them."""
+        self._path.append(self.symbol(condition).node)
+        try:
+            return self.joined_paths(function, arguments)
+        finally:
+            self._path.pop()
 
     # Loops
 
