@@ -6,8 +6,10 @@ depends on all that the code holds. So reachability can still prove that no weig
 
 from __future__ import annotations
 
+import dis
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from types import BuiltinFunctionType, CodeType, FunctionType
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -129,8 +131,22 @@ def _held_by(function: FunctionType, reach: Reach) -> Iterator[Value]:
     codes = [function.__code__]
     for code in codes:
         codes += [constant for constant in code.co_consts if type(constant) is CodeType]
-        reach.weighs |= "factor" in code.co_names or ("obs",) in code.co_consts
+        reach.weighs |= "factor" in code.co_names
         reach.has_effects |= not _EFFECTS.isdisjoint(code.co_names)
         if "sample" in code.co_names:
-            reach.names.update(constant for constant in code.co_consts if type(constant) is str)
+            reach.weighs |= ("obs",) in code.co_consts
+            reach.names |= _site_names(code)
         yield from [x for name in code.co_names if type(x := names.get(name)) is FunctionType]
+
+
+@lru_cache(maxsize=1024)
+def _site_names(code: CodeType) -> set[str]:
+    """Each is the first constant after a `pyro.sample`."""
+    names, is_due = set(), False
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "LOAD_CONST" and is_due:
+            names.add(instruction.argval)
+            is_due = False
+        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            is_due |= instruction.argval == "sample"
+    return names
