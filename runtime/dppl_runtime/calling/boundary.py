@@ -25,9 +25,9 @@ from dppl_runtime.errors import DpplError, Unbatchable, located
 from dppl_runtime.threads import _PYRO_STACK, own_handlers
 from dppl_runtime.values.columns import Rows, tensors_in
 from dppl_runtime.values.kinds import Hint, Routine, Value
-from dppl_runtime.values.nests import parts
+from dppl_runtime.values.nests import map_numbers, parts
 from dppl_runtime.values.ops import PLAIN
-from dppl_runtime.values.tensors import carries_derivative
+from dppl_runtime.values.tensors import carries_derivative, transform_depth
 
 _POWERS = ScaleMessenger, MaskMessenger  # handlers without a memory, which may see a site twice
 
@@ -153,6 +153,8 @@ def enter(
             any(isinstance(leaf, Tensor) for leaf in leaves),
             has_sites and context.calls,
         )
+        if has_tensors and context.rows and not transform_depth():  # they are data, and no more
+            values = map_numbers(_as_data, values)
         if calls and run and _PYRO_STACK[-1] is run and not any(map(is_callback, leaves)):
             calls.entered(function, values, has_tensors)
         elif calls:
@@ -178,3 +180,7 @@ def _leaves(values: Sequence[Value]) -> Iterator[Value]:
             yield from _leaves(found[1])
         else:
             yield value
+
+
+def _as_data(leaf: Value) -> Value:
+    return leaf.item() if isinstance(leaf, Tensor) and not leaf.dim() else leaf

@@ -70,4 +70,6 @@ def watched(model: Model) -> Model:
 
 
 def _copied(leaf: Value) -> Value:
-    return leaf.detach().clone() if isinstance(leaf, Tensor) else leaf
+    if not isinstance(leaf, Tensor):
+        return leaf
+    return leaf.detach().clone() if leaf.dim() else leaf.item()

@@ -66,9 +66,13 @@ class GraphPoints:
     def __init__(self, graph: ModelGraph, points: np.ndarray, rng: np.random.Generator) -> None:
         self._points, self._rng, self._readout = points, rng, graph.readout()
         self._names: dict[str, list[_Weight]] = {}
-        for site in graph.weights:
-            if site.name != NO_POINT:
-                self._names.setdefault(site.name, []).append(_Weight(self._readout, site))
+        sites = [site for site in graph.weights if site.name != NO_POINT]
+        if len({site.name for site in sites}) > 1:  # in the order of a run
+            owners = np.repeat(np.arange(len(sites)), [len(site.rows) for site in sites])
+            met = dict.fromkeys(owners[run_order(sites)].tolist())
+            self._names = {sites[at].name: [] for at in met}
+        for site in sites:
+            self._names.setdefault(site.name, []).append(_Weight(self._readout, site))
         rows = self._readout.rows(points[:1])
         weights = [weight for own in self._names.values() for weight in own]
         self.size = sum(int(_taken(weight, rows).sum()) * weight.width for weight in weights)

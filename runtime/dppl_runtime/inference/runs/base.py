@@ -12,7 +12,6 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 
 from dppl_runtime.batching.batch import Batch, array_of, unwrap
-from dppl_runtime.batching.merging import Objects
 from dppl_runtime.context import context
 from dppl_runtime.distributions.base import Distribution, as_arrays
 from dppl_runtime.errors import Unbatchable, current_line
@@ -20,7 +19,7 @@ from dppl_runtime.inference.failures import Cause, Failures, invalid
 from dppl_runtime.inference.runs import scaling
 from dppl_runtime.values import ops
 from dppl_runtime.values.kinds import Draw, LogWeight, Nest, SomeNumber, Truth, Value
-from dppl_runtime.values.nests import map_numbers
+from dppl_runtime.values.nests import decided, map_numbers
 from dppl_runtime.values.ops import PLAIN
 
 Model = Callable[[], Any]
@@ -40,9 +39,11 @@ class Run(Messenger):
         message["stop"] = message["done"] = True
         if not context.inside and context.calls:
             context.calls.spoil()
-        name, distribution, power = message["name"], message["fn"], scaling.power_of(message)
-        if type(distribution) is Objects:
-            distribution = distribution.decided()
+        name, distribution, power = (
+            message["name"],
+            decided(message["fn"]),
+            scaling.power_of(message),
+        )
         if site_is_subsample(message):
             if message["value"] is not None:
                 return
