@@ -62,6 +62,28 @@ ONCE = {
         (a * u + y), n + 1))
         (0., s, 0) ys""",
     "a lag": "foldl (lam before. lam y. observe y (Gaussian (a * before) s); y) 0. ys",
+    "a lag that starts empty": """foldl (lam before. lam y. (match before with Some x
+        then observe y (Gaussian (a * x) s) else ()); Some y) (None ()) ys; ()""",
+    "the best so far": """foldl (lam (n, top, at). lam x.
+        if a * x > top then (n + 1, a * x, n) else (n + 1, top, at)) (0, -9., -1) xs""",
+    "totals by group": """let step = lam sums. lam (k, y). set sums k (get sums k + a * y) in
+        iter (lam x. observe 1. (Gaussian x s)) (foldl step [0., 0., 0., 0., 0.] (zip ks ys))""",
+    "a filter in each row": """iter (lam own. observe 1. (Gaussian
+        (sum (map (lam p. a * p.0) (filter (lam p. p.1 > 0.) own))) s)) groups""",
+    "risk sets": """iter (lam x. logWeight (a * x - logSumExp
+        (map (lam u. a * u) (filter (lam u. u >= x) xs)))) xs""",
+    "a sort in each row": """iter (lam own. foldl (lam v. lam p. observe p.1 (Gaussian v s);
+        a * p.0) 0. (sort (lam p. lam q. floorfi p.0 - floorfi q.0) own); ()) groups""",
+    "joined options": """iter (lam y. observeSome y (Gaussian a s))
+        (cons (Some 1.) (map (lam y. y) gaps))""",
+    "joined strings": """iter (lam r. observe r.t (Gaussian (if r.kind == "b" then a else 0.) s))
+        (concat (map (lam r. {r with t = 2. * r.t}) rows) rows)""",
+    "an option by a draw": """iter (lam y. match get gaps (floorfi (20. * sigmoid (a + y)))
+        with Some x then observe y (Gaussian x s) else ()) ys""",
+    "skipped rows that are infinite": """let b = map (lam. normal ()) (head m) in
+        let m = zipWith (lam row. lam y. map (lam x. if y > 0. then x else inf) row) m ys in
+        iter (lam (row, y). if y > 0. then observe y (Gaussian (dot b row) s) else ())
+        (zip m ys)""",
     "a walk": """foldl (lam x. lam y. let x = assume (Gaussian x s) in observe y
         (Gaussian x 1.); x) a ys""",
     "a running sum": """let path = scanl (lam x. lam. x + s * normal ()) a ys in
@@ -94,8 +116,7 @@ ONCE = {
         observe y (Gaussian (solveode {DECAY} a (1. + absf x)) 1.)) (zip xs ys)""",
     "ragged times": f"""iter (lam own. let k = s * exp (0.1 * normal ()) in
         let states = odeTrace {DECAY} a (mapi (lam i. lam p. int2float i + sigmoid p.0) own) in
-        iter (lam (p, y). observe p.1 (Gaussian y 1.)) (zip own states)) (filter
-        (lam own. not (null own)) groups)""",
+        iter (lam (p, y). observe p.1 (Gaussian y 1.)) (zip own states)) groups""",
     "ragged doses": f"""iter (lam own. let k = s * exp (0.1 * normal ()) in
         foldl (lam y. lam p. observe p.1 (Gaussian y 1.); a + solveode {DECAY} y
         (absf p.0)) 1. own; ()) groups""",
@@ -130,6 +151,7 @@ def check(body, small, large, tolerance=1e-9):
     assert potential.compiled and nodes(potential) == nodes(potential_of(model_of(body, large)))
     points = 0.3 * np.random.default_rng(1).normal(size=(3, potential.dimension))
     points[:2, 0] = -0.4, 0.4
+    assert not potential.compiled(points)[1].any()
     for point in points[:2]:
         assert agree(potential(point), in_python(potential, point), tolerance)
     with guarded(False):
@@ -175,15 +197,38 @@ def test_a_sum_of_products_is_a_matrix_product(kind):
         """recursive let go = lam ys. match ys with [y] ++ rest then observe y
         (Gaussian a s); go rest
         else () in go (map (lam y. y * s) ys)""",
-        "iter (lam own. iter (lam p. logWeight (a * p.0)) (filter (lam p. p.1 > 0.) own)) groups",
+        """foldl (lam p. lam y. observeSome p (Gaussian a s); y) (None ()) gaps;
+        observe 1. (Cauchy a s)""",
+        """foldl (lam before. lam r. (if r.kind == before.kind then observe r.t (Gaussian a s)
+        else ()); r) (head rows) (tail rows); ()""",
         """logWeight (a * int2float (foldl (lam n. lam k. modi
         (n * 6364136223846793005 + k) 1009) 1 ks))""",
     ],
 )
 def test_a_body_that_cannot_be_traced_once_is_unrolled(body):
-    potential = potential_of(model_of(body, 20))
+    potential = potential_of(model_of(body, 40))
     point = np.array([0.3, -0.2])
     assert potential.compiled and agree(potential(point), in_python(potential, point))
+
+
+@pytest.mark.parametrize(
+    "forecast",
+    [
+        "sum (create (assume (Poisson 2.)) (lam. assume (Gaussian a 1.)))",
+        "map (lam. sum (create (assume (Poisson 1.)) (lam. assume (Exponential s)))) ys",
+        "recursive let wait = lam n. if assume (Poisson s) > 1 then n else wait (n + 1) in wait 0",
+        "(float2string a, int2string (assume (Poisson 3.)))",
+        "(get rows (assume (UniformDiscrete 0 19))).t",
+        "get (map (lam r. r.kind) rows) (assume (UniformDiscrete 0 19))",
+        "length (filter (lam y. y > assume (Gaussian a 1.)) (map (lam y. y * s) ys))",
+        "head (sort (lam x. lam y. x - y) (map (lam x. a * x * x + x) xs))",
+    ],
+)
+def test_a_forecast_that_cannot_be_traced_leaves_the_density_compiled(forecast):
+    model = model_of(f"iter (lam y. observe y (Gaussian a s)) ys; {forecast}", 250)
+    potential = potential_of(model)
+    assert potential.compiled
+    assert potential.results(np.zeros((2, potential.dimension)), potential.rng).samples.count == 2
 
 
 def test_a_process_against_scipy():

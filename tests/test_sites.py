@@ -165,6 +165,28 @@ def test_tied_values_keep_their_own_times(method, count):
 
 
 @quietly
+@pytest.mark.parametrize("method", [rt.Importance(500), rt.NUTS(200)])
+@pytest.mark.parametrize(
+    ("part", "rows"),
+    [
+        ("tail", np.s_[1:]),
+        ("reverse", np.s_[::-1]),
+        ("(lam s. subsequence s 3 20)", np.s_[3:23]),
+        ("(lam s. (splitAt s 7).1)", np.s_[7:]),
+        ("filter (lam p. p.1 > 0.)", np.s_[1::2]),
+    ],
+)
+def test_a_part_of_the_data_keeps_its_columns(method, part, rows):
+    model = module(f"""let model = lam d : {{t : [Float], y : [Float]}}.
+      let slope = assume (Gaussian 0. 0.01) in
+      iter (lam (mean, y). observe y (Gaussian mean 1.)) ({part} (zip (map (mulf slope) d.t) d.y));
+      slope""").model
+    times, ys = torch.arange(40.0), torch.arange(40.0) % 2
+    fit = rt.infer(lambda: model({"t": list(times), "y": list(ys)}), method)
+    assert fit.to_arviz().constant_data["t"].values.tolist() == times.numpy()[rows].tolist()
+
+
+@quietly
 def test_large_data_are_shared_and_still_chosen_rightly():
     model, sets = module(NORMAL).model, [[float(n)] for n in range(20_000)]
     fits = [rt.infer(lambda: model(sets[n]), rt.Importance(50)) for n in (1, 2)]  # noqa: B023

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -17,7 +19,8 @@ from dppl_runtime.structure.domains import Known
 from dppl_runtime.structure.loops import folded, is_long, length_of, mapped, model_trace, scan
 from dppl_runtime.structure.rows import current_rows
 from dppl_runtime.structure.unknowns import Unknown
-from dppl_runtime.values import logarithms, ops, scans, sequences
+from dppl_runtime.values import logarithms, ops, scans, sequences, text
+from dppl_runtime.values.arranging import group_by
 from dppl_runtime.values.kinds import Routine, SomeNumber, Value
 from dppl_runtime.values.ops import select
 
@@ -32,7 +35,7 @@ def version_of(*originals: Routine) -> Callable[[Routine], Routine]:
     return register
 
 
-def _or_unknown(function: Routine) -> Routine:
+def or_unknown(function: Routine) -> Routine:
     """For a function without effects, whose result is unknown if an argument is."""
 
     def guarded(*arguments: Value, **options: Value) -> Value:
@@ -52,7 +55,7 @@ def _code(function: Routine) -> object:
     return getattr(getattr(function, "__wrapped__", function), "__code__", None)
 
 
-def _unknown_length(*values: Value) -> Value:
+def unknown_length(*values: Value) -> Value:
     trace: Any = model_trace()
     refusal = Untraceable("a length depends on a draw")
     return trace.effect(trace.unknown, refusal, values)
@@ -64,83 +67,88 @@ def _is_drawn(*numbers: SomeNumber) -> bool:
 
 # Lengths and look-ups
 
-version_of(len)(_or_unknown(length_of))
-version_of(isinstance)(_or_unknown(isinstance))
+version_of(len)(or_unknown(length_of))
+version_of(isinstance)(or_unknown(isinstance))
 version_of(float)(lambda x: ops.to_float(x) if type(x) is Known else float(x))
 version_of(plates.at_once)(lambda sequence: sequence)
 
 
 @version_of(sequences.get)
-@_or_unknown
+@or_unknown
 def _get(sequence: Value, index: SomeNumber) -> Value:
-    trace = model_trace()
+    trace, is_array = model_trace(), isinstance(sequence, Array)
     current_rows().visit(sequence, index, is_round=False)
-    is_ragged = isinstance(sequence, Array) and type(sequence.length) is Known
-    if (
-        not (trace and (isinstance(sequence, Array) or trace.varies(index)))
-        or type(index) is int
-        and not is_ragged
-    ):
+    if not trace or type(index) is int and not (is_array and type(sequence.length) is Known):
         return sequences.get(sequence, index)
+    if not is_array and (not trace.varies(index) or trace.selects_among(sequence)):
+        with suppress(Untraceable):  # if the elements differ in form
+            return sequences.get(sequence, index)
     if not ops.holds((index >= 0) & (index < length_of(sequence))):
         raise DpplError("an index is out of range")  # a run on numbers will say which
     return _array(sequence).at(index)
 
 
 @version_of(sequences.head)
-@_or_unknown
+@or_unknown
 def _head(sequence: Value) -> Value:
     is_filled = isinstance(sequence, Array) and model_trace() and sequence.length > 0
     return sequence.at(0) if is_filled else sequences.head(sequence)
 
 
 @version_of(sequences.tail)
-@_or_unknown
+@or_unknown
 def _tail(sequence: Value, count: int = 1) -> Value:
     if isinstance(sequence, Array) and model_trace() and sequence.length > count:
-        return Window(sequence, count, 1, sequence.length - count)
-    return sequences.tail(sequence, count)
+        return _part(Window(sequence, count, 1, sequence.length - count), sequence, count)
+    return _part(sequences.tail(sequence, count), sequence, count)
+
+
+def _part(part: Value, sequence: Value, start: SomeNumber, step: int = 1) -> Value:
+    return current_rows().picked(part, sequence, Window(None, start, step, sys.maxsize))
 
 
 @version_of(sequences.subsequence)
-@_or_unknown
+@or_unknown
 def _subsequence(sequence: Value, start: SomeNumber, count: SomeNumber) -> Value:
     if _is_drawn(start, count):
-        return _unknown_length(sequence, start, count)
+        return unknown_length(sequence, start, count)
     length = length_of(sequence)
     if Known not in map(type, (start, count, length)) or not ops.holds(
         (start >= 0) & (start <= length)
     ):
-        return sequences.subsequence(sequence, start, count)
+        return _part(sequences.subsequence(sequence, start, count), sequence, start)
     count = select(count < length - start, select(count < 0, 0, count), length - start)
-    return [] if (length == 0) is True else Window(_array(sequence), start, 1, count)
+    return (
+        []
+        if (length == 0) is True
+        else _part(Window(_array(sequence), start, 1, count), sequence, start)
+    )
 
 
 @version_of(sequences.split_at)
-@_or_unknown
+@or_unknown
 def _split_at(sequence: Value, index: SomeNumber) -> Value:
-    return (
-        _unknown_length(sequence, index)
-        if _is_drawn(index)
-        else sequences.split_at(sequence, index)
-    )
+    if _is_drawn(index):
+        return unknown_length(sequence, index)
+    first, second = sequences.split_at(sequence, index)
+    return _part(first, sequence, 0), _part(second, sequence, index)
 
 
 # New sequences
 
 
 @version_of(sequences.indices)
-@_or_unknown
+@or_unknown
 def _indices(count: SomeNumber) -> Value:
     if _is_drawn(count):
-        return _unknown_length(count)
+        return unknown_length(count)
     if type(count) is Known and model_trace() and ops.holds(count >= 0):
         return Window(None, 0, 1, count)
     return sequences.indices(count)
 
 
 @version_of(scans.integers)
-@_or_unknown
+@or_unknown
 def _integers(start: SomeNumber, stop: SomeNumber) -> Value:
     count = _indices(select(stop > start, stop - start, 0))
     return (
@@ -151,7 +159,7 @@ def _integers(start: SomeNumber, stop: SomeNumber) -> Value:
 
 
 @version_of(plates.units)
-@_or_unknown
+@or_unknown
 def _units(sequence: Value) -> Value:
     trace: Any = model_trace()
     return (
@@ -162,7 +170,7 @@ def _units(sequence: Value) -> Value:
 
 
 @version_of(zip)
-@_or_unknown
+@or_unknown
 def _zip(*sides: Value) -> Value:
     if all(map(is_long, sides)) or any(
         isinstance(x, Array) and type(x.length) is Known for x in sides
@@ -173,7 +181,7 @@ def _zip(*sides: Value) -> Value:
 
 
 @version_of(sequences.zipped)
-@_or_unknown
+@or_unknown
 def _checked_zip(left: Value, right: Value) -> Value:
     if (is_long(left) or is_long(right)) and ops.holds(length_of(left) == length_of(right)):
         return _zip(left, right)
@@ -181,20 +189,26 @@ def _checked_zip(left: Value, right: Value) -> Value:
 
 
 @version_of(enumerate)
-@_or_unknown
+@or_unknown
 def _enumerate(sequence: Value) -> Value:
     counter = Window(None, 0, 1, length_of(sequence)) if is_long(sequence) else range(len(sequence))
     return _zip(counter, sequence)
 
 
 @version_of(reversed)
-@_or_unknown
+@or_unknown
 def _reversed(sequence: Value) -> Value:
-    return _array(sequence)[::-1] if is_long(sequence) else list(reversed(sequence))
+    result = _array(sequence)[::-1] if is_long(sequence) else list(reversed(sequence))
+    return _part(result, sequence, length_of(sequence) - 1, -1)
+
+
+@or_unknown
+def backwards(sequence: Value) -> Value:
+    return _part(sequence[::-1], sequence, length_of(sequence) - 1, -1)
 
 
 @version_of(list)
-@_or_unknown
+@or_unknown
 def _list(sequence: Value = ()) -> Value:
     return (
         sequence
@@ -203,7 +217,7 @@ def _list(sequence: Value = ()) -> Value:
     )
 
 
-@_or_unknown
+@or_unknown
 def concatenated(*pieces: Value) -> Value:
     """Arrays stay whole, unless a fold is growing one piece by piece."""
     arrays = [piece for piece in pieces if isinstance(piece, Array) and is_long(piece)]
@@ -252,7 +266,7 @@ def _scanl(function: Routine, first: Value, sequence: Value) -> Value:
 
 
 @version_of(logarithms.log_sum_exp)
-@_or_unknown
+@or_unknown
 def _log_sum_exp(terms: Value) -> SomeNumber:
     if not is_long(terms):
         return logarithms.log_sum_exp(terms)
@@ -274,12 +288,11 @@ def _over_times(original: Routine) -> Routine:
         trace, length = model_trace(), getattr(times, "length", None)
         if not (trace and type(length) is Known and type(trace.uniform(length)) is Known):
             return current_rows().derived(as_call(original)(*arguments), times)
-        if not ops.holds(length > 0):
-            raise DpplError("only sequences with a time can be padded")
-        padded = [
-            times.at(select(at < length, at, length - 1)) for at in range(length.values.max())
-        ]
-        states = Window(_array(original(*first, padded)), 0, 1, length)
+        if (longest := int(length.values.max())) == 0:
+            return []
+        padded = [times.at(select(at < length, at, length - 1)) for at in range(longest)]
+        solved = trace.effect(trace.only_where, length > 0, original, *first, padded)
+        states = Window(_array(solved), 0, 1, length)
         return current_rows().derived(states, times)
 
     return version
@@ -295,6 +308,7 @@ def as_call(function: Routine) -> Routine:
     return called
 
 
+VERSIONS.update({f: as_call(f) for f in (text.float_to_string, text.int_to_string, group_by)})
 VERSIONS.update({f: _over_times(f) for f in (solve.ode_trace, jumps.ode_jumps)})
 VERSIONS.update(
     {f: as_call(f) for f in (solve.solve, solve.solveode, solve.solveode_from, solve.solve_until)}

@@ -11,15 +11,15 @@ from typing import Any
 from dppl_runtime.calling import callbacks, currying, decorators, operators
 from dppl_runtime.context import changed, context
 from dppl_runtime.errors import LINE_TABLE
-from dppl_runtime.structure import matrices
-from dppl_runtime.structure.builtins import VERSIONS, as_call, concatenated
+from dppl_runtime.structure import arranging, matrices
+from dppl_runtime.structure.builtins import VERSIONS, as_call, backwards, concatenated
 from dppl_runtime.structure.loops import scan
 from dppl_runtime.structure.outlining import outlined
 from dppl_runtime.structure.rows import Notes, Rows, current_rows
 from dppl_runtime.structure.unknowns import Unknown
 from dppl_runtime.values.kinds import Routine, Value
 
-__all__ = ["concatenated"]
+__all__ = ["arranging", "backwards", "concatenated"]
 
 _HOOKS = sys.modules[__name__]
 _VERSIONS = VERSIONS | matrices.VERSIONS

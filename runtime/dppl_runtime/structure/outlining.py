@@ -214,6 +214,11 @@ class _Outliner(ast.NodeTransformer):
         ]
         return ast.copy_location(_hook("concatenated", *pieces), node)
 
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        self.generic_visit(node)
+        is_reversal = isinstance(node.ctx, ast.Load) and ast.unparse(node.slice) == "::-1"
+        return ast.copy_location(_hook("backwards", node.value), node) if is_reversal else node
+
     def visit_ListComp(self, node: ast.ListComp) -> ast.AST:
         self.generic_visit(node)
         each, pattern = node.generators[0], _pattern(node.generators[0].target)

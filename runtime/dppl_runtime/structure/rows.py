@@ -12,11 +12,9 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from dppl_runtime.context import context
 from dppl_runtime.graphs.symbols import Untraceable
-from dppl_runtime.structure.arrays import Array, Choice
+from dppl_runtime.structure.arrays import Array, Choice, as_text
 from dppl_runtime.structure.domains import Known
 from dppl_runtime.values import ops
 from dppl_runtime.values.kinds import Routine, SomeNumber, Value
@@ -25,6 +23,7 @@ from dppl_runtime.values.nests import Record, Variant
 _Sources = dict[str, Any]  # sequences by name, whose entries at one place belong together
 _NOTED = {float, int, bool, str, Known, Choice, Record}
 _MOST_NOTES = 300  # that are read for one observation
+_MOST_PARTS = 8  # of parts of a sequence
 _MOST_SEQUENCES = 1024  # that are remembered: the first, and the latest
 
 
@@ -32,6 +31,13 @@ class _Origin(NamedTuple):
     sequence: Value  # held, so that its identity stays its own
     sources: _Sources  # what it was made from, element by element
     table: _Sources  # the other arguments that were as long as those, and came with them
+
+
+class _Part(NamedTuple):
+    """The elements of a source at some places."""
+
+    source: Value
+    places: Value
 
 
 class _Place(NamedTuple):
@@ -56,7 +62,10 @@ class Rows:
         self._origins[id(sequence)] = _Origin(sequence, sources, table)
 
     def name(self, names: Sequence[str], values: Sequence[Value]) -> None:
-        """A sequence keeps the first name that it has."""
+        """A sequence keeps the first name that it has. The fields of a record come together."""
+        for value in values:
+            if type(value) is Record:
+                self.name(list(vars(value)), list(vars(value).values()))
         new = {
             name: value
             for name, value in zip(names, values)
@@ -79,6 +88,14 @@ class Rows:
             )
         return result
 
+    def picked(self, result: Value, sequence: Value, places: Value) -> Value:
+        """Note that the result has the sequence's elements at these places, and return it."""
+        origin = self._origins.get(id(sequence))
+        if origin and places is not None and not any(map(_is_deep, origin.sources.values())):
+            parts = ({name: _Part(x, places) for name, x in part.items()} for part in origin[1:])
+            self._keep(result, *parts)
+        return result
+
     def visit(self, sequence: Value, index: SomeNumber, is_round: bool = True) -> None:
         if type(index) in (int, Known) and (origin := self._origins.get(id(sequence))):
             self.latest = "", _Place(origin, index, is_round), self.latest
@@ -89,6 +106,15 @@ class Rows:
         elif type(value) is tuple:
             for at, part in enumerate(value):
                 self.note(f"{name}.{at}", part)
+
+
+def _is_deep(source: Value) -> bool:
+    """A recursion that takes the tail again and again is not followed for long."""
+    for _ in range(_MOST_PARTS):
+        if type(source) is not _Part:
+            return False
+        source = source.source
+    return True
 
 
 def current_rows() -> Rows:
@@ -102,11 +128,15 @@ def columns_of(notes: Notes, element: Callable[[Value, SomeNumber], Value]) -> d
     found: dict[str, Value] = {}
     for name, (sequence, index) in _places([x for _, x in entries if type(x) is _Place]).items():
         with suppress(Untraceable, IndexError):
+            while type(sequence) is _Part:
+                sequence, index = sequence.source, element(sequence.places, index)
             found |= _scalars(name, element(sequence, index))
-    variables: dict[str, Value] = {}
+    variables, fields = dict[str, Value](), dict[str, Value]()
     for name, value in reversed(entries):
-        variables |= _scalars(name, value)
-    return found | {name: x for name, x in variables.items() if name not in found}
+        variables |= (own := _scalars(name, value))
+        fields |= own if type(value) is Record else {}
+    variables |= fields  # which a variable of the same name does not hide
+    return found | {name: x for name, x in variables.items() if name and name not in found}
 
 
 def _unwound(notes: Notes) -> Iterator[tuple[str, Any]]:
@@ -148,8 +178,8 @@ def _is_same(a: _Place, b: _Place) -> bool:
 
 def _scalars(label: str, value: Value, depth: int = 0) -> dict[str, Value]:
     kind, inside = type(value), dict[str, Value]()
-    if kind is Choice and set(map(type, value._cases)) == {str}:
-        value, kind = Known(np.array(value._cases)[value._tags.values], value._tags.domain), Known
+    if kind is Choice and (text := as_text(value)) is not None:
+        value, kind = text, Known
     elif kind is list and value and all(type(c) is str and len(c) == 1 for c in value):
         value, kind = "".join(value), str
     if kind in ops.PLAIN or kind in (str, Known):
