@@ -14,6 +14,7 @@ from scipy import stats
 from torch.distributions import biject_to
 
 import dppl2pyro
+from densities import potential_of
 from support import failure, module, near, posterior, rejection, run, types
 
 
@@ -68,6 +69,60 @@ def test_a_number_remembers_the_argument_of_its_link(seen, family, link, exact):
     for x in map(tensor, POINTS):
         slope = torch.autograd.grad(density := m.score(x), x)
         assert near((density, slope), (exact(x.item()), mpmath.diff(exact, x.item())))
+
+
+# For each family a plain parameter, and the probability of what is observed under it.
+PLAIN = {
+    "Bernoulli": ("0.5", 0.5),
+    "Binomial 3": ("0.5", 3 / 8),
+    "Poisson": ("1.", 0.5 / math.e),
+    "Categorical": ("[1., 3.]", 0.25),
+}
+JOINS = {
+    "a branch": "choose x",
+    "an index": "get [plain, linked x] (if x > -1000. then 1 else 0)",
+    "a mixture": "Mixture [1., 2.] [choose x, choose x]",
+}
+
+
+@each_link
+@pytest.mark.parametrize("join", JOINS.values(), ids=JOINS)
+@pytest.mark.filterwarnings("error::dppl_runtime.DpplWarning")
+def test_a_link_joins_a_plain_parameter(seen, family, link, exact, join):
+    m = module(f"""
+    let plain = {family} {PLAIN[family][0]}
+    let linked = lam x. {family} ({link})
+    let choose = lam x. if x > -1000. then linked x else plain
+    let model = lam. let x = assume (Flat (-inf) inf) in observe {seen} ({join})
+    let batched = lam xs. lam.
+      let x = get xs (assume (UniformDiscrete 0 (length xs - 1))) in (x, logDensity ({join}) {seen})
+    """)
+    scores = {x: (exact(x), mpmath.diff(exact, x)) for x in POINTS}
+    scores[-2000.0] = math.log(PLAIN[family][1]), 0
+    potential = potential_of(m.model)
+    assert potential.compiled
+    for x, expected in scores.items():
+        assert near(potential(np.array([x]))[0], expected[0])
+        assert near(potential(np.array([x]))[1][0], expected[1])
+    for x, score in rt.infer(lambda: m.batched(list(scores)), rt.Importance(200)).samples:
+        assert near(score, scores[x][0])
+
+
+def test_draws_means_and_tails_of_a_join():
+    m = module("""
+    let count = lam x. if x > 0. then Poisson (exp x) else Poisson 5.
+    let label = lam x. if x > 0. then Categorical (softmax [0., x]) else Categorical [3., 1.]
+    let model = lam. let x = get [-1., 1.] (assume (UniformDiscrete 0 1)) in
+      (x, assume (count x), assume (label x), expectation (count x), logCdf (count x) 0)
+    """)
+    rows = np.array(rt.infer(m.model, rt.Importance(20_000)).samples)
+    for x, rate, p in [(-1, 5, 0.25), (1, math.e, 1 / (1 + math.exp(-1)))]:
+        assert near(rows[rows[:, 0] == x].mean(0).tolist(), [x, rate, p, rate, -rate], 0.08)
+    coin = rt.where(torch.tensor([True, False]), rt.Bernoulli(logits=900.0), rt.Bernoulli(0.25))
+    twin = poutine.trace(lambda: pyro.sample("coin", coin._for_site())).get_trace().nodes["coin"]
+    assert near(twin["fn"].log_prob(torch.zeros(2)).tolist(), [-900, math.log(0.75)])
+    assert near(twin["fn"].probs.tolist(), [1, 0.25]) and twin["value"][0] == 1
+    assert repr(rt.Bernoulli(0.25)) == "Bernoulli 0.25"
 
 
 def test_equal_probabilities_do_not_share_an_argument():

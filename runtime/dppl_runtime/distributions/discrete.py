@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dppl_runtime.distributions.base import Distribution, OverSequences
 from dppl_runtime.distributions.conditions import every, positive, probability
+from dppl_runtime.distributions.linked import Either, HasLink, Linked
 from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import x_log_y
 from dppl_runtime.values.axes import as_number, tensor_on
@@ -110,21 +111,11 @@ class _OverIntegers(Distribution):
         return constraints.integer_interval(low, high)
 
 
-class _Linked(Distribution):
-    """A distribution whose last parameter is the argument of its link, as Stan's `bernoulli_logit`.
-
-    The plain distribution's constructor makes one when it is given that by keyword.
-    """
-
-    def _complaint(self) -> str:
-        return f"invalid parameter: `{type(self).__bases__[-1].__name__}` needs {self._rule}"
-
-
 def _expit(x: DrawParameter) -> DrawParameter:
     return np.exp(-np.logaddexp(0.0, -x)) if isinstance(x, np.ndarray) else sigmoid(x)
 
 
-class Bernoulli(Distribution):
+class Bernoulli(HasLink):
     _pyro = dist.Bernoulli
     _rule = "a probability from 0 to 1"
     _not_smooth = _DISCRETE
@@ -168,12 +159,16 @@ class Bernoulli(Distribution):
         return _enumerated(self, torch.arange(2, dtype=torch.float64), expand)
 
 
-class BernoulliLogit(_Linked, Bernoulli):
+class BernoulliLogit(Linked, Bernoulli):
     _pyro_arguments = staticmethod(lambda x: (None, x))
     _valid: Any = staticmethod(lambda x: x <= math.inf)
     _draw: Any = staticmethod(lambda rng, size, x: rng.random(size) < _expit(x))
     _mean: Any = staticmethod(sigmoid)
     _log_chance: Any = staticmethod(lambda is_true, x: log_sigmoid(select(is_true, x, -x)))
+
+
+class BernoulliEither(Either, Bernoulli):
+    _link = staticmethod(torch.sigmoid)
 
 
 def _refined_binomial(direct: Number, k: Number, n: Number, gap: Number) -> Number:
@@ -182,7 +177,7 @@ def _refined_binomial(direct: Number, k: Number, n: Number, gap: Number) -> Numb
     return refined_beta(direct, hits, misses, gap, log(div(hits * misses, hits + misses)))
 
 
-class Binomial(_OverIntegers):
+class Binomial(HasLink, _OverIntegers):
     _pyro = dist.Binomial
     _rule = "a count from 0, and a probability from 0 to 1"
     _valid = staticmethod(lambda n, p: (n >= 0) & (n < 2**62) & probability(p))
@@ -218,13 +213,17 @@ class Binomial(_OverIntegers):
         return select(is_extreme, far[0], below), select(is_extreme, far[1], above)
 
 
-class BinomialLogit(_Linked, Binomial):
+class BinomialLogit(Linked, Binomial):
     _pyro_arguments = staticmethod(lambda n, x: (n, None, x))
     _valid: Any = staticmethod(lambda n, x: (n >= 0) & (n < 2**62) & (x <= math.inf))
     _draw: Any = staticmethod(lambda rng, size, n, x: rng.binomial(n, _expit(x), size))
     _mean: Any = staticmethod(lambda n, x: ops.to_float(n) * sigmoid(x))
     _shares: Any = staticmethod(lambda x: (sigmoid(x), sigmoid(-x)))
     _log_shares: Any = staticmethod(log_sigmoids)
+
+
+class BinomialEither(Either, Binomial):
+    _link = staticmethod(torch.sigmoid)
 
 
 class BetaBinomial(_OverIntegers):
@@ -268,7 +267,7 @@ class BetaBinomial(_OverIntegers):
         return from_one_tail(below < above, select(below < above, below, above))
 
 
-class Poisson(_OverIntegers):
+class Poisson(HasLink, _OverIntegers):
     _pyro = dist.Poisson
     _rule = "a rate from 0 to 1e18"
     _valid_by_extremes = True
@@ -299,13 +298,17 @@ class Poisson(_OverIntegers):
         return select(is_rare, -ops.exp(nearest), below), select(is_rare, nearest, above)
 
 
-class PoissonLog(_Linked, Poisson):
+class PoissonLog(Linked, Poisson):
     _pyro_arguments = staticmethod(lambda x: (x.exp(),))
     _rule = f"{Poisson._rule}, so a log rate of at most 41.4"
     _valid: Any = staticmethod(lambda x: x <= math.log(1e18))
     _mean: Any = staticmethod(lambda x: ops.exp(x))
     _log_mean: Any = staticmethod(lambda x: x)
     _draw: Any = staticmethod(lambda rng, size, x: rng.poisson(np.exp(x), size))
+
+
+class PoissonEither(Either, Poisson):
+    _link = staticmethod(torch.exp)
 
 
 class NegativeBinomial(_OverIntegers):
@@ -373,7 +376,8 @@ class UniformDiscrete(_OverIntegers):
         return int(draw) if size is None else draw
 
 
-class Categorical(_OverIntegers):
+class Categorical(HasLink, _OverIntegers):
+    _has_weights = True
     _pyro = dist.Categorical
     _rule = _WEIGHTS
     has_enumerate_support = True
@@ -415,7 +419,7 @@ class Categorical(_OverIntegers):
         return _enumerated(self, torch.arange(len(self._parameters[0])), expand)
 
 
-class CategoricalLogit(_Linked, Categorical):
+class CategoricalLogit(Linked, Categorical):
     _pyro_arguments = staticmethod(lambda xs: (None, xs.clamp(max=_HUGE)))
     _mean: Any = staticmethod(lambda xs: Categorical._mean(softmax(xs)))
 
@@ -438,6 +442,10 @@ class CategoricalLogit(_Linked, Categorical):
     def _draw(rng: np.random.Generator, size: DrawSize, xs: np.ndarray) -> Draw:
         xs = np.clip(xs, -_HUGE, _HUGE)
         return Categorical._draw(rng, size, np.exp(xs - xs.max(-1, keepdims=True)))
+
+
+class CategoricalEither(Either, Categorical):
+    _link = staticmethod(lambda xs: xs.clamp(max=_HUGE).softmax(-1))
 
 
 class Multinomial(OverSequences):

@@ -45,7 +45,7 @@ def invalid(cause: Cause, distribution: Distribution, lane: int) -> Cause:
 
     if not distribution._parameters:
         return cause
-    parameters = map_numbers(of_lane, tuple(distribution._parameters))
+    parameters = map_numbers(of_lane, distribution)._parameters
     example = " and ".join(map(show, parameters))
     example = example[:_LONGEST_EXAMPLE] + "..." * (len(example) > _LONGEST_EXAMPLE)
     numbers = flatten(parameters)[0]

@@ -40,19 +40,22 @@ class Terms:
         is_small = moving and len(leaves) <= _MOST_ARGUMENTS and all(map(ops.is_number, leaves))
         if not is_small or distribution._not_smooth and any(map(is_linked, leaves)):
             return function(*arguments)
-        if (key := (function, outline)) not in self._closed:
-            self._closed[key] = self._traced(function, outline, len(leaves))
+        truths = tuple([leaf if type(leaf) is bool else None for leaf in leaves])
+        if (key := (function, outline, truths)) not in self._closed:
+            self._closed[key] = self._traced(function, outline, truths)
         closed = self._closed[key]
         if not (detail := closed and _with_slopes(closed, tuple(moving) * self._has_gradient)):
             return function(*arguments)
         node = trace.graph.add("apply", *trace.nodes(leaves), detail=detail)
         return Symbol(trace, trace.graph.add("part", node, detail=0))
 
-    def _traced(self, function: Routine, form: Any, size: int) -> Function | None:
+    def _traced(self, function: Routine, form: Any, truths: tuple) -> Function | None:
+        size = len(truths)
         try:
             with self._trace.inner() as inner:
                 inputs = [inner.input(place) for place in range(size)]
-                value = inner.scope(function, unflatten(form, inputs))
+                leaves = [x if truth is None else truth for x, truth in zip(inputs, truths)]
+                value = inner.scope(function, unflatten(form, leaves))
                 closed = inner.closed(inputs, [value])
         except (Untraceable, DpplError):
             return None

@@ -20,6 +20,7 @@ class Composite:
     """A value made of other values."""
 
     __slots__ = ()
+    _family: ClassVar[Any] = None  # the class that assembles it, if several share one form
 
     def _parts(self) -> tuple[Form, Sequence[Value]]:
         """What distinguishes its form, and the values inside it."""
@@ -177,7 +178,7 @@ def parts(value: Value) -> tuple[Key, Sequence[Value]] | None:
         return (Record, labels), [value[label] for label in labels]
     if isinstance(value, Composite):
         form, inside = value._parts()
-        return (kind, form), inside
+        return (value._family or kind, form), inside
     if isinstance(value, Undecided):
         return parts(value.decided())
     return None

@@ -71,6 +71,8 @@ def show(value: Value, show_float: Callable[[float], str] = _exact) -> str:
     if (found := parts(value)) is None:
         return "<function>" if type(value).__name__ == "function" else repr(value)
     (kind, form), inside = found
+    if getattr(kind, "_family", None):  # its parts also tell which of the family it is
+        kind, inside = type(value), value._parameters
     shown = [show(part, show_float) for part in inside]
     if kind is tuple:
         return f"({', '.join(shown)})"
