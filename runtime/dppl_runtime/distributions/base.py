@@ -89,6 +89,9 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
     _draw: Any  # (rng, size, *parameters), on floats or arrays: NumPy's draw
     _mean: Any  # (*parameters)
     _tails: Any = None  # (x, *parameters), between the ends: log P(X ≤ x) and log P(X > x)
+    # Where a draw can round to an end of its support, the same for its point in `_space`.
+    _real_density: Any = None  # (point, *parameters), with the Jacobian; one coordinate is a number
+    _real_draw: Any  # (rng, size, *parameters): a point
 
     def _space(self) -> Support:
         """The support, as NUTS moves in it."""

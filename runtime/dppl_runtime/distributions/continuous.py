@@ -16,6 +16,7 @@ from dppl_runtime.errors import DpplError
 from dppl_runtime.values.arithmetic import ieee_power, log_beta_density, x_log_y
 from dppl_runtime.values.incomplete import Tails, beta_tails, from_one_tail, from_sizes, gamma_tails
 from dppl_runtime.values.kinds import Draw, DrawParameter, DrawSize, Number, Truth
+from dppl_runtime.values.links import log_sigmoids
 from dppl_runtime.values.logarithms import everywhere, log1p_square, log_complement, log_ratio
 from dppl_runtime.values.normal import LOG_ROOT_TAU, Window, log_fall, log_lower_tail
 from dppl_runtime.values.ops import (
@@ -32,7 +33,7 @@ from dppl_runtime.values.ops import (
     sqrt,
 )
 from dppl_runtime.values.piecewise import absolute
-from dppl_runtime.values.stirling import LARGE, refined_gamma
+from dppl_runtime.values.stirling import LARGE, log_beta, refined_beta, refined_gamma
 from dppl_runtime.values.tensors import as_float
 
 
@@ -42,6 +43,16 @@ def _location_scale(location: Number, scale: Number) -> Truth:
 
 def _from_zero(*parameters: Number) -> tuple[Number | None, Number | None]:
     return 0.0, None
+
+
+def log_gamma_draw(rng: np.random.Generator, size: DrawSize, shape: DrawParameter) -> Draw:
+    """The logarithm of a standard gamma draw, which itself underflows at a small shape."""
+    return np.log(rng.standard_gamma(shape + 1, size)) - rng.exponential(size=size) / shape
+
+
+def _real_gamma(log_x: Number, shape: Number) -> Number:
+    """The log density of that logarithm."""
+    return refined_gamma(shape * log_x - (x := exp(log_x)) - lgamma(shape), shape, x)
 
 
 def _no_mean(*parameters: Number) -> Number:
@@ -87,6 +98,7 @@ class LogNormal(_Continuous):
     _draw = staticmethod(lambda rng, size, mu, sigma: rng.lognormal(mu, sigma, size))
     _mean = staticmethod(lambda mu, sigma: exp(mu + 0.5 * sigma * sigma))
     _tails = staticmethod(lambda x, mu, sigma: Gaussian._tails(log(x), mu, sigma))
+    _real_density, _real_draw = staticmethod(Gaussian._density), staticmethod(Gaussian._draw)
 
     def _contains(self, x: Number) -> Truth:
         return positive(x)
@@ -187,6 +199,8 @@ class Gamma(_Continuous):
     _draw = staticmethod(lambda rng, size, shape, scale: scale * rng.standard_gamma(shape, size))
     _mean = staticmethod(lambda shape, scale: shape * scale)
     _tails = staticmethod(lambda x, shape, scale: gamma_tails(shape, div(x, scale)))
+    _real_density = staticmethod(lambda z, shape, scale: _real_gamma(z - log(scale), shape))
+    _real_draw = staticmethod(lambda rng, size, a, s: np.log(s) + log_gamma_draw(rng, size, a))
 
     @staticmethod
     def _density(x: Number, shape: Number, scale: Number) -> Number:
@@ -204,6 +218,8 @@ class Chi2(_Continuous):
     _mean = staticmethod(lambda df: df)
     _density = staticmethod(lambda x, df: Gamma._density(x, 0.5 * df, 2.0))
     _tails = staticmethod(lambda x, df: gamma_tails(0.5 * df, 0.5 * x))
+    _real_density = staticmethod(lambda z, df: Gamma._real_density(z, 0.5 * df, 2.0))
+    _real_draw = staticmethod(lambda rng, size, df: Gamma._real_draw(rng, size, 0.5 * df, 2.0))
 
 
 class Exponential(_Continuous):
@@ -226,6 +242,18 @@ class Beta(_Continuous):
     _mean = staticmethod(lambda a, b: div(a, a + b))
     _tails = staticmethod(lambda x, a, b: beta_tails(a, b, x, 1 - x))
     _density = staticmethod(log_beta_density)
+
+    @staticmethod
+    def _real_density(z: Number, a: Number, b: Number) -> Number:
+        log_x, log_y = log_sigmoids(z)
+        direct = a * log_x + b * log_y - log_beta(a, b)
+        if everywhere(a < LARGE):
+            return direct
+        return refined_beta(direct, a, b, b * exp(log_x) - a * exp(log_y))
+
+    @staticmethod
+    def _real_draw(rng: np.random.Generator, size: DrawSize, a: Draw, b: Draw) -> Draw:
+        return log_gamma_draw(rng, size, a) - log_gamma_draw(rng, size, b)
 
 
 class Uniform(_Continuous):
@@ -357,6 +385,15 @@ class Weibull(_Continuous):
         below = log_complement(-exp(select(is_tiny, 0.0, log_hazard)))
         return select(is_tiny, log_hazard, below), -exp(log_hazard)
 
+    @staticmethod
+    def _real_density(z: Number, shape: Number, scale: Number) -> Number:
+        log_hazard = shape * (z - log(scale))
+        return log(shape) + log_hazard - exp(log_hazard)
+
+    @staticmethod
+    def _real_draw(rng: np.random.Generator, size: DrawSize, shape: Draw, scale: Draw) -> Draw:
+        return np.log(scale) - rng.gumbel(size=size) / shape
+
 
 class InverseGamma(_Continuous):
     _rule = Gamma._rule
@@ -365,6 +402,8 @@ class InverseGamma(_Continuous):
     _bounds = staticmethod(_from_zero)
     _contains = LogNormal._contains
     _tails = staticmethod(lambda x, shape, scale: gamma_tails(shape, div(scale, x))[::-1])
+    _real_density = staticmethod(lambda z, shape, scale: _real_gamma(log(scale) - z, shape))
+    _real_draw = staticmethod(lambda rng, size, a, s: np.log(s) - log_gamma_draw(rng, size, a))
 
     @staticmethod
     def _density(x: Number, shape: Number, scale: Number) -> Number:

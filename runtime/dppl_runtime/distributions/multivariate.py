@@ -13,12 +13,14 @@ from torch import Size, Tensor
 
 from dppl_runtime.distributions.base import Distribution, OverSequences, Shape, as_arrays
 from dppl_runtime.distributions.conditions import every, positive
+from dppl_runtime.distributions.continuous import log_gamma_draw
 from dppl_runtime.distributions.encoding import as_tensor
 from dppl_runtime.distributions.supports import CorrelationFactors, Simplex, Support, Vectors
 from dppl_runtime.errors import DpplError
 from dppl_runtime.values import matrices, ops
 from dppl_runtime.values.arithmetic import x_log_y
-from dppl_runtime.values.kinds import Draw, DrawSize, Number, SomeNumber, Truth, Value
+from dppl_runtime.values.kinds import Draw, DrawSize, Number, Routine, SomeNumber, Truth, Value
+from dppl_runtime.values.links import log_softmax
 from dppl_runtime.values.logarithms import everywhere
 from dppl_runtime.values.ops import div, is_finite, lgamma, log
 from dppl_runtime.values.piecewise import absolute
@@ -42,29 +44,45 @@ class Dirichlet(OverSequences):
 
     @staticmethod
     def _density(xs: Sequence[Number], alphas: Sequence[Number]) -> Number:
+        powers = [x_log_y(alpha - 1, x) for x, alpha in zip(xs, alphas)]
+        return Dirichlet._normalised(powers, xs, alphas, lambda x: log(ops.select(x > 0, x, 1.0)))
+
+    @staticmethod
+    def _real_density(point: Any, alphas: Sequence[Number]) -> Number:
+        logs = log_softmax([*([point] if ops.is_number(point) else point), 0.0])
+        powers = [alpha * log_x for log_x, alpha in zip(logs, alphas)]
+        return Dirichlet._normalised(powers, list(map(ops.exp, logs)), alphas, lambda x: 0.0)
+
+    @staticmethod
+    def _normalised(
+        powers: list[Number], xs: Sequence[Number], alphas: Sequence[Number], log_divisor: Routine
+    ) -> Number:
         """Large concentrations are scored as gamma draws, given their total."""
-        terms = [x_log_y(alpha - 1, x) - lgamma(alpha) for x, alpha in zip(xs, alphas)]
+        terms = [power - lgamma(alpha) for power, alpha in zip(powers, alphas)]
         direct = sum(terms) + lgamma(total := sum(alphas))
         if everywhere(is_modest := total < LARGE):
             return direct
         parts = [
-            refined_gamma(
-                term + alpha * log(total) - x * total,
-                alpha,
-                x * total,
-                log(ops.select(x > 0, x, 1.0)),
-            )
+            refined_gamma(term + alpha * log(total) - x * total, alpha, x * total, log_divisor(x))
             for term, x, alpha in zip(terms, xs, alphas)
         ]
         return ops.select(is_modest, direct, sum(parts) - refined_gamma(0.0, total, total))
 
     @staticmethod
-    def _draw(rng: np.random.Generator, size: DrawSize, alphas: np.ndarray) -> np.ndarray:
-        # In logarithms, because the gamma draws of small concentrations underflow.
+    def _log_sizes(rng: np.random.Generator, size: DrawSize, alphas: np.ndarray) -> np.ndarray:
         shape = np.broadcast_shapes(size or (), alphas.shape[:-1]) + alphas.shape[-1:]
-        logs = np.log(rng.standard_gamma(alphas + 1, shape)) - rng.exponential(size=shape) / alphas
+        return log_gamma_draw(rng, shape, alphas)
+
+    @staticmethod
+    def _draw(rng: np.random.Generator, size: DrawSize, alphas: np.ndarray) -> np.ndarray:
+        logs = Dirichlet._log_sizes(rng, size, alphas)
         draws = np.exp(logs - logs.max(-1, keepdims=True))
         return draws / draws.sum(-1, keepdims=True)
+
+    @staticmethod
+    def _real_draw(rng: np.random.Generator, size: DrawSize, alphas: np.ndarray) -> np.ndarray:
+        logs = Dirichlet._log_sizes(rng, size, alphas)
+        return logs[..., :-1] - logs[..., -1:]
 
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
         shape = Size([*self._shape_to_draw(sample_shape), *self.event_shape])

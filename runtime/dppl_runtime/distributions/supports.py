@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dppl_runtime.values.kinds import Draw, LogWeight, Number, SomeNumber, Truth, Value
+from dppl_runtime.values.links import log_softmax
 from dppl_runtime.values.matrices import entries, in_rows
 from dppl_runtime.values.nests import flatten
 from dppl_runtime.values.ops import Lifted, div, exp, is_finite, log, log1p, select, sqrt, tanh
@@ -108,9 +109,8 @@ class Simplex:
     dimension: int  # one less than the number of shares
 
     def constrain(self, point: list[Number]) -> tuple[Value, LogWeight]:
-        sizes = [*map(exp, point), 1.0]
-        total = sum(sizes)
-        return [div(size, total) for size in sizes], sum(point) - len(sizes) * log(total)
+        logs = log_softmax([*point, 0.0])
+        return list(map(exp, logs)), sum(logs)
 
     def unconstrain(self, draw: Draw) -> list[Number]:
         return [_log_of(x) - _log_of(draw[-1]) for x in draw[:-1]]

@@ -11,7 +11,7 @@ from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import Unbatchable
 from dppl_runtime.inference.gradient.layout import Layout, Slot
 from dppl_runtime.inference.gradient.scoring import Scoring, untraced_randomness
-from dppl_runtime.inference.gradient.unconstrained import constrain, dimension
+from dppl_runtime.inference.gradient.unconstrained import InRealSpace, constrain, dimension
 from dppl_runtime.inference.outcome import Outcome
 from dppl_runtime.inference.record import Record
 from dppl_runtime.inference.runs import BatchRun, Model
@@ -66,7 +66,10 @@ class _AtPoints(InLayout):
     def choose_at(self, place: int, axes: slice, distribution: Distribution) -> Any:
         draw, log_jacobian = constrain(distribution, self.columns[axes])
         if self.scores:
-            density = distribution._draw_density(draw) + log_jacobian
+            if distribution._real_density:
+                density = InRealSpace(distribution)._log_density(self.columns[axes])
+            else:
+                density = distribution._draw_density(draw) + log_jacobian
             self.priors[self.here()] += self._values(density)
         return draw
 

@@ -12,7 +12,7 @@ import numpy as np
 from dppl_runtime.batching.batch import array_of, wrap
 from dppl_runtime.graphs.symbols import Untraceable
 from dppl_runtime.inference.gradient.model_graph import ModelGraph
-from dppl_runtime.inference.gradient.unconstrained import unconstrain
+from dppl_runtime.inference.gradient.unconstrained import drawn_point, unconstrain
 from dppl_runtime.inference.runs import BatchRun
 from dppl_runtime.structure.dependence import reachable
 from dppl_runtime.structure.readout import Reader
@@ -91,6 +91,10 @@ class Ancestral:
             if distribution._is_improper and not self._is_exact:
                 found[is_valid] = rng.uniform(-REACH, REACH, found[is_valid].shape)
                 return found
-            for axis, x in enumerate(unconstrain(distribution, run.choose(distribution))):
+            if self._is_exact:
+                point = drawn_point(distribution, run.choose)
+            else:
+                point = unconstrain(distribution, run.choose(distribution))
+            for axis, x in enumerate(point):
                 found[is_valid, axis] = array_of(x)
         return found

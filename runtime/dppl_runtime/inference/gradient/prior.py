@@ -17,7 +17,12 @@ from dppl_runtime.inference.gradient.batches import InLayout
 from dppl_runtime.inference.gradient.graph_sampling import REACH
 from dppl_runtime.inference.gradient.layout import Complete, Layout, Slot
 from dppl_runtime.inference.gradient.scoring import Scoring, untraced_randomness
-from dppl_runtime.inference.gradient.unconstrained import constrain, dimension, unconstrain
+from dppl_runtime.inference.gradient.unconstrained import (
+    constrain,
+    dimension,
+    drawn_point,
+    unconstrain,
+)
 from dppl_runtime.inference.runs import Model, SingleRun, draw_one
 from dppl_runtime.values.nests import flatten, unflatten
 
@@ -51,15 +56,19 @@ class _Batch(InLayout):
         self.given, self.points = given, np.full((width, layout.dimension), math.nan)
 
     def choose_at(self, place: int, axes: slice, distribution: Distribution) -> Any:
-        if self.given and place in self.given:
+        point = None
+        if self.given is None:
+            point = drawn_point(distribution, super(InLayout, self).choose)
+            draw = constrain(distribution, point)[0]
+        elif place in self.given:
             draw = _checked(self._name, distribution, self.given[place])
             self.reject(distribution._log_density(draw) == -math.inf, _outside(self._name))
-        elif self.given is not None and distribution._is_improper:
+        elif distribution._is_improper:
             shape = self.lanes.frame.width, axes.stop - axes.start
             draw = constrain(distribution, self.spread(self.rng.uniform(-REACH, REACH, shape)))[0]
         else:
             draw = super(InLayout, self).choose(distribution)
-        for axis, x in enumerate(unconstrain(distribution, draw), axes.start):
+        for axis, x in enumerate(point or unconstrain(distribution, draw), axes.start):
             self.points[self.here(), axis] = self._values(x)
         if place + 1 == len(self.layout.sites):
             raise Abandon
@@ -80,13 +89,17 @@ class _Single(Scoring):
         self.given, self.drawn_point = given, list[float]()
 
     def coordinates(self, distribution: Distribution, size: int) -> list[Any]:
-        if self.given and self._place in self.given:
+        found = None
+        if self.given is None:
+            found = drawn_point(distribution, lambda source: draw_one(source, self.rng))
+        elif self._place in self.given:
             name = self.layout.sites[self._place].name
             draw = _checked(name, distribution, self.given[self._place])
             self.reject(distribution._log_density(draw) == -math.inf, _outside(name))
         else:
-            draw = (draw_one if self.given is None else draw_to_start)(distribution, self.rng)
-        self.drawn_point += (found := list(map(float, unconstrain(distribution, draw))))
+            draw = draw_to_start(distribution, self.rng)
+        found = list(map(float, unconstrain(distribution, draw) if found is None else found))
+        self.drawn_point += found
         if self._place + 1 == len(self.layout.sites):
             raise Complete
         return found
@@ -109,10 +122,12 @@ def prior_points(
     layout: Layout,
     count: int,
     given: Mapping[int, Any] | None = None,
+    failures: Failures | None = None,
 ) -> np.ndarray:
     """Those of so many runs that reach their last draw.
 
     With `given`, the values of some draws by their places, the points are only to start from.
+    What ended the other runs is added to `failures`.
     """
     run: _Batch | _Single
     try:
@@ -123,6 +138,8 @@ def prior_points(
         run = _Single(rng, layout, given)
         points = np.array([run.one(model) for _ in range(count)])
     points = points[~np.isnan(points).any(1)]
+    if failures is not None:
+        failures.update(run.failures)
     for cause in run.failures if not len(points) else ():
         if "`init`" in cause.reason:
             raise DpplError(cause.reason)

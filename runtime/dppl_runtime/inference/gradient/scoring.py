@@ -10,7 +10,7 @@ from dppl_runtime.calling.naming import base_name
 from dppl_runtime.distributions.base import Distribution
 from dppl_runtime.errors import DpplError
 from dppl_runtime.inference.gradient.layout import INSTEAD, Complete, Layout, Slot
-from dppl_runtime.inference.gradient.unconstrained import constrain, dimension
+from dppl_runtime.inference.gradient.unconstrained import InRealSpace, constrain, dimension
 from dppl_runtime.inference.runs import Model, SingleRun, draw_one
 from dppl_runtime.values.tensors import plain
 
@@ -53,9 +53,12 @@ class Scoring(SingleRun):
             raise self.layout.refusal(name, distribution._not_smooth)
         size = dimension(distribution)
         self.layout.check(self._place, Slot(name, size))
-        draw, log_jacobian = constrain(distribution, self.coordinates(distribution, size))
+        draw, log_jacobian = constrain(distribution, point := self.coordinates(distribution, size))
         self._place, self._used = self._place + 1, self._used + size
-        term = distribution._log_density(draw) + (log_jacobian if self.has_jacobian else 0.0)
+        if self.has_jacobian and distribution._real_density:
+            term = InRealSpace(distribution)._log_density(point)
+        else:
+            term = distribution._log_density(draw) + (log_jacobian if self.has_jacobian else 0.0)
         self.prior = self.prior + term - distribution._log_total()
         self.moved.append(draw)
         self.add(term)

@@ -12,7 +12,7 @@ from dppl_runtime.distributions.wiener import Wiener
 from dppl_runtime.errors import Unbatchable
 from dppl_runtime.graphs.symbols import Symbol, Untraceable
 from dppl_runtime.inference.gradient.scoring import untraced_randomness
-from dppl_runtime.inference.gradient.unconstrained import constrain, dimension
+from dppl_runtime.inference.gradient.unconstrained import InRealSpace, constrain, dimension
 from dppl_runtime.inference.runs import Model, Run
 from dppl_runtime.protocols import Audit, Method
 from dppl_runtime.structure.events import NO_POINT
@@ -87,8 +87,11 @@ class Tracing(Run):
         draw, term = point[:1], 0.0
         if is_smooth:
             draw, log_jacobian = constrain(distribution, point)
-            term = self._term(distribution, draw)
-            term = term + log_jacobian if self._counts(log_jacobian) else term
+            if self.has_jacobian and distribution._real_density:
+                term = self._term(InRealSpace(distribution), point)
+            else:
+                term = self._term(distribution, draw)
+                term = term + log_jacobian if self._counts(log_jacobian) else term
         site = trace.site(name, term, distribution, draw)
         site.token, site.inputs, site.dimension = token, inputs, size
         if is_smooth and (type(total := distribution._log_total()) is not float or total):
