@@ -1,5 +1,6 @@
 """Why runs got weight 0."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -26,6 +27,7 @@ class Cause:
     reason: str
     example: str = field(default="", compare=False)
     remedy: str = field(default="", compare=False)
+    is_overflow: bool = field(default=False, compare=False)  # wrong only by being huge, or 0
 
     def __str__(self) -> str:
         return f"{self.reason}, but got {self.example}" if self.example else self.reason
@@ -45,7 +47,8 @@ def invalid(cause: Cause, distribution: Distribution, lane: int) -> Cause:
 
     if not distribution._parameters:
         return cause
-    parameters = map_numbers(of_lane, distribution)._parameters
+    own = map_numbers(of_lane, distribution)
+    parameters = own._parameters
     example = " and ".join(map(show, parameters))
     example = example[:_LONGEST_EXAMPLE] + "..." * (len(example) > _LONGEST_EXAMPLE)
     numbers = flatten(parameters)[0]
@@ -55,7 +58,18 @@ def invalid(cause: Cause, distribution: Distribution, lane: int) -> Cause:
             "a solver's error can put a state just outside its range, so clamp it, as in "
             "`maxf 1e-12 x`, or solve with a smaller `atol`"
         )
-    return Cause(cause.where, cause.reason, example, remedy)
+    return Cause(
+        cause.where, cause.reason, example, remedy, bool(map_numbers(_tamed, own)._is_valid())
+    )
+
+
+def _tamed(x: Value) -> Value:
+    """A float of modest size, on the same side of 0 and of 1. It may have underflowed to 0."""
+    if type(x) is not float:
+        return x
+    if x == 0 or math.isnan(x):
+        return 1e-9
+    return math.copysign(2 - 1 / abs(x), x) if abs(x) > 1 else x
 
 
 def commonest(failures: Failures) -> Cause | None:

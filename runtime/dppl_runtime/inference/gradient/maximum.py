@@ -50,7 +50,8 @@ def maximum(rng: np.random.Generator, model: Model, method: MAP) -> Outcome:
         axes = np.argsort(-np.abs(others[0] - peak))
         problem = f"the density is as high at {potential.described(scaled.points(others[0]), axes)}"
         doubts.append(Doubt(problem, "tell the two apart in the priors, or choose one with `init`"))
-    return replace(potential.results(point[None], rng), doubts=doubts)
+    failures = potential.failures(point[None])
+    return replace(potential.results(point[None], rng), doubts=doubts, failures=failures)
 
 
 def _polished(

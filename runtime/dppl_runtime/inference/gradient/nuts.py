@@ -1,5 +1,6 @@
 """NUTS: the native sampler on threads, or Pyro's on the reference engine."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, get_type_hints
@@ -47,8 +48,9 @@ def nuts(
     steps = {n: x.astype(kind) for (n, kind), x in zip(get_type_hints(Transition).items(), columns)}
     potential.highest = max(potential.highest, steps["lp"].max())
     return replace(
-        Outcome.joined(outcomes),
+        joined := Outcome.joined(outcomes),
         steps=steps,
+        failures=joined.failures + (potential.failures(found[0][0]) if 0 in numbers else Counter()),
         accept_rate=float(steps["acceptance_rate"].mean()),
         divergences=int(steps["diverging"].sum()),
         doubts=[*modes.doubts(), *potential.doubts(), *_cut_short(steps["n_steps"], method)],

@@ -16,6 +16,7 @@ from dppl_runtime.engines.choice import can_compile
 from dppl_runtime.errors import DpplError, warn
 from dppl_runtime.fused.density import CompiledDensity
 from dppl_runtime.graphs.symbols import Untraceable
+from dppl_runtime.inference.failures import Failures
 from dppl_runtime.inference.gradient.batches import results_at
 from dppl_runtime.inference.gradient.culprit import Blaming
 from dppl_runtime.inference.gradient.graph_results import GraphResults
@@ -23,6 +24,7 @@ from dppl_runtime.inference.gradient.graph_sampling import Ancestral
 from dppl_runtime.inference.gradient.layout import Layout, Refused
 from dppl_runtime.inference.gradient.model_graph import ModelGraph
 from dppl_runtime.inference.gradient.prior import MOST_TRIES, listed, nowhere_to_start, prior_points
+from dppl_runtime.inference.gradient.rejections import Rejections
 from dppl_runtime.inference.gradient.scoring import Scoring
 from dppl_runtime.inference.gradient.traced import Tracing
 from dppl_runtime.inference.methods import Start
@@ -66,6 +68,7 @@ class Potential:
         self.compiled: CompiledDensity | None = None
         self.highest = -math.inf
         self._without_slope: tuple[float, np.ndarray, np.ndarray] | None = None  # the highest one
+        self.rejections = Rejections(model, self.densities)
         self._refusal: Untraceable | None = None
         self.graph: ModelGraph | None = None
         self._trace(Tracing(rng, method, has_jacobian, has_gradient))
@@ -130,7 +133,8 @@ class Potential:
         further = min(MOST_TRIES // 10, max(count, 10 * _START_WORK // size))
         for tries in (count, *[further] * 10):
             points = self.prior_points(tries, given)
-            points, densities = self._with_narrower(points, self.densities(points))
+            self.rejections.note_prior(tries, points, densities := self.densities(points), given)
+            points, densities = self._with_narrower(points, densities)
             if (live := np.count_nonzero(densities > -math.inf)) > 0:
                 return points[np.argsort(-densities, kind="stable")[: min(live, _STARTS)]]
         if not len(points):
@@ -180,6 +184,7 @@ class Potential:
         self.highest = max(self.highest, densities.max())
         if math.isfinite(densities.sum() + gradients.sum()):
             return densities, gradients
+        self.rejections.note(points, densities)
         is_bad = ~np.isfinite(gradients)
         blind = np.where(is_bad.any(1), densities, -math.inf)
         if blind.max() > (self._without_slope or [-math.inf])[0]:
@@ -216,6 +221,9 @@ class Potential:
         )
         remedy = "rewrite the expression so that no part of it overflows or has an infinite slope"
         return [Doubt(problem, remedy, Blaming(self.scoring).line(self.model, point))]
+
+    def failures(self, samples: np.ndarray) -> Failures:
+        return self.rejections.failures(self.layout, samples)
 
     def _draws_at(self, point: np.ndarray) -> list[Any]:
         if self._reader:

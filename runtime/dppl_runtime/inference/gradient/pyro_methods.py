@@ -151,6 +151,7 @@ def variational(rng: np.random.Generator, model: Model, method: m.SVI) -> Outcom
     outcome = potential.results(points, rng, has_dead=not np.isfinite(densities).all())
     return replace(
         outcome,
+        failures=potential.failures(points) | outcome.failures,
         log_evidence=log_sum(log_ratios) - math.log(len(judged)) + space.log_volume(),
         doubts=[*misfit, *modes.doubts(), *potential.doubts()],
     )

@@ -75,6 +75,7 @@ class _Moves:
                     population.points[own], population.points[others], size
                 )
                 priors, likelihoods = self.potential.parts(points)
+                self.potential.rejections.note(points, priors + likelihoods)
                 gain = priors - population.priors[own] + correction
                 gain += power * (likelihoods - population.likelihoods[own])
                 is_taken = np.log(self.rng.random(len(own))) < gain
@@ -132,6 +133,7 @@ def tempering(rng: np.random.Generator, model: Model, method: TemperedSMC) -> Ou
     points = potential.prior_points(count)
     population = _Population(points, *potential.parts(points))
     population.likelihoods[population.priors == -math.inf] = -math.inf
+    potential.rejections.note_prior(count, points, population.likelihoods)
     if not (live := np.count_nonzero(population.likelihoods > -math.inf)):
         points = points if len(points) else np.zeros((count, potential.dimension))
         return replace(potential.results(points, rng, has_dead=True), log_evidence=-math.inf)
@@ -162,4 +164,5 @@ def tempering(rng: np.random.Generator, model: Model, method: TemperedSMC) -> Ou
         accept_rate=float(np.mean(moves.rates[-2:])),
         ess_bound=float(len(np.unique(population.points, axis=0))),
         doubts=doubts,
+        failures=potential.failures(population.points),
     )
