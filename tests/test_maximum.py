@@ -2,6 +2,7 @@
 
 import dppl_runtime as rt
 import numpy as np
+import pyro
 import pytest
 
 from support import near
@@ -77,3 +78,24 @@ def test_a_start_in_a_trough():
 @pytest.mark.parametrize("width", [1e-3, 1e-5, 1e-7])
 def test_a_narrow_ridge_is_no_edge(width):
     assert_mode(f"{PAIR} observe 0. (Gaussian (a + 2. * b - 5.) {width}); (a, b)", (1, 2))
+
+
+@pytest.mark.parametrize("width", [1e-6, 1e-8, 1e-10, 1e-12, 1e-17])
+@pytest.mark.parametrize(
+    ("tie", "mode"),
+    [("a + b - 1.", (0, 1)), ("4. * (a * a + b * b) - 5.", (0.5, 1)), ("a - 0.3", (0.3, 2))],
+)
+def test_a_ridge_is_followed_or_reported(tie, mode, width):
+    for seed in range(4):
+        pyro.set_rng_seed(seed)
+        result, messages = doubted(
+            f"{PAIR} observe 0. (Gaussian ({tie}) {width}); (a, b)", rt.MAP()
+        )
+        assert any("converged" in message for message in messages) or near(result.mean, mode, 1e-5)
+
+
+def test_a_narrow_peak_beside_a_bound_is_no_ridge():
+    source = """let a = assume (Gaussian 0. 1e3) in let b = assume (Gaussian 0. 1e3) in
+    observe 1. (Gaussian (a + b) 5e-3); observe 3. (Gaussian (a + 2. * b) 5e-3);
+    (a, b, assume (Exponential 1.))"""
+    assert_mode(source, (-1, 2, 0))

@@ -17,10 +17,12 @@ _SETTLED = 1e-6  # in log density, the gain of a whole round
 _FLAT, _FAR_OUT = 10.0, 25.0  # in real space: e^-25 of the way from an end of the support
 _PLACES = 40  # that are tried on the way in from there
 _HAIR, _ASIDE, _JOLT = 1e-9, 1e-6, 1e-2  # in the spread of the prior
+_NARROW, _BENT = 1e-5, 5.0  # a width in that spread; ten times the drop of a normal at its width
 _LEVEL, _STEEP = 1e-4, 1.0  # slopes, in the same units or in the posterior's
 _TIE, _APART = 1e-3, 0.1  # of two peaks: in log density, and in the spread of the prior
 _NO_MODE = "use `NUTS`, a non-centred form of a hierarchy, or priors that vanish at their ends"
 _NO_WALL = "use `NUTS`, or draw the distance from that wall as a parameter of its own"
+_NO_RIDGE = "compute one of those draws from the others, or widen what ties them together"
 
 
 def maximum(rng: np.random.Generator, model: Model, method: MAP) -> Outcome:
@@ -44,6 +46,12 @@ def maximum(rng: np.random.Generator, model: Model, method: MAP) -> Outcome:
             f"density that involves several draws, at {potential.described(point, axes)}"
         )
         doubts.append(Doubt(problem, _NO_WALL))
+    elif len(axes := _on_a_ridge(scaled, peak, edges == 0)):
+        problem = (
+            "the search for the mode may not have converged: it stopped on a ridge that is too "
+            f"narrow to follow, at {potential.described(point, axes)}"
+        )
+        doubts.append(Doubt(problem, _NO_RIDGE))
     elif not is_settled:
         doubts.append(Doubt("the search for the mode has not converged", _NO_MODE))
     elif others := [p for d, p in zip(densities, peaks) if _is_rival(scaled, peak, best, p, d)]:
@@ -145,6 +153,29 @@ def _slanted(
             shift = aside * np.where(edges, -edges, side) * (np.arange(len(peak)) != axis)
             found += [axis] * (not _is_edge(space, peak + shift, axis, edges[axis]))
     return np.unique(np.array(found, int))
+
+
+def _on_a_ridge(scaled: Coordinates, peak: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """The narrow axes, unless their curvature shows a peak and holds for a standard deviation.
+
+    Across a ridge that is narrow enough, rounding hides the slope along it, and a climb stalls.
+    """
+    if len(peak) > MOST_DIMENSIONS:
+        return np.empty(0, int)
+    drops = _drops(Coordinates(scaled.potential, scaled.points(peak), _NARROW * scaled.basis))
+    is_narrow = is_free & (drops > 0.5) & np.isfinite(drops)
+    if is_narrow.any():
+        space, is_whitened = _free_space(scaled, peak, is_narrow)
+        if is_whitened and (drops := _drops(space))[np.isfinite(drops)].max(initial=0) < _BENT:
+            return np.empty(0, int)
+    return np.flatnonzero(is_narrow)
+
+
+def _drops(space: Coordinates) -> np.ndarray:
+    """Of the density, from the origin to a unit either way along each axis, on average."""
+    steps = np.eye(space.basis.shape[-1])
+    densities = space.potential.densities(space.points(np.vstack([0 * steps[0], steps, -steps])))
+    return densities[0] - densities[1:].reshape(2, -1).mean(0)
 
 
 def _rising(potential: Potential, point: np.ndarray) -> np.ndarray:
