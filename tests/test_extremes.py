@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 
-from support import near, posterior, run
+from support import failure, near, posterior, run
 from test_scores import SCORES, compiled
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -82,6 +82,27 @@ def normal(x, mu, sigma):
     return -z * z / 2 - mp.log(sigma * mp.sqrt(2 * mp.pi)), *both(z < 0, mp.log(mp.ncdf(-abs(z))))
 
 
+def laplace(x, loc, scale):
+    z = (x - loc) / scale
+    return -abs(z) - mp.log(2 * scale), *both(z < 0, -abs(z) - mp.log(2))
+
+
+def weibull(x, shape, scale):
+    hazard = (x / scale) ** shape
+    return mp.log(shape * hazard / x) - hazard, mp.log(-mp.expm1(-hazard)), -hazard
+
+
+def half_cauchy(x, scale):
+    z = x / scale
+    tail = mp.log(2 * mp.atan(min(z, 1 / z)) / mp.pi)
+    return mp.log(2 / (mp.pi * scale * (1 + z * z))), *both(z < 1, tail)
+
+
+def half_normal(x, scale):
+    below = mp.log(mp.erf(x / scale / mp.sqrt(2)))
+    return normal(x, 0, scale)[0] + mp.log(2), *both(True, below)
+
+
 def choose(n, k):
     return mp.loggamma(n + 1) - mp.loggamma(k + 1) - mp.loggamma(n - k + 1)
 
@@ -142,26 +163,32 @@ CASES = {
         (0.5, 1e-300, 1.0), (1e-200, 1e-9, 2.0), (3.0, 1e-9, 1.0), (1.0, 0.009, 1.0),
         (1.01e4, 1e4, 1.0), (1.19e5, 1e5, 1.0), (1e9 - 3e4, 1e9, 1.0), (2e15 + 1e8, 1e15, 2.0),
         (1e30, 1e30, 1.0), (5e17, 1e18, 1.0), (2e200, 1e200, 1.0),
+        (1.1e200, 1e200, 1.0), (1.001e200, 1e200, 1.0), (1e-200, 1e-3, 1e200),
     ]),
     "InverseGamma": (
         rt.InverseGamma,
         lambda x, a, s: ((g := gamma(s / x, a))[0] + mp.log(s / x / x), g[2], g[1]),
-        [(1.0, 1e15, 1e15 + 5e7), (1e100, 1e-12, 1.0)],
+        [(1.0, 1e15, 1e15 + 5e7), (1e100, 1e-12, 1.0), (1e200, 2.0, 1e-200)],
     ),
     "Beta": (rt.Beta, beta, [
         (0.5 + 2.0**-30, 1e15, 1e15), (0.25 + 2.0**-25, 1e14, 3e14), (0.26, 1e5, 3e5),
         (0.1, 1e12, 1e12),
         (3e-18, 2.0, 1e18), (1e-140, 0.5, 1e140), (1 - 2.0**-40, 1e12, 3.0), (0.3, 1e-12, 2.0),
         (0.7, 1e-100, 1e-90), (1e-13, 1e-9, 1e12), (1.01e-12, 1e6, 1e18),
+        (1e-200, 2.0, 1e200), (1e-199, 2.0, 1e200), (0.499, 1e200, 1e200),
     ]),
     "StudentT": (lambda df, s: rt.StudentT(df, 0.0, s), student, [
         (1.5, 6e16, 1.0), (-30.0, 1e200, 1.0), (2.0, 1e-12, 1.0), (-1e200, 3.0, 1.0),
-        (1.0, 1e4, 2.0),
+        (1.0, 1e4, 2.0), (1e200, 3.0, 1e-200),
     ]),
     "Cauchy": (
         lambda s: rt.Cauchy(0.0, s), lambda x, s: student(x, mp.mpf(1), s),
-        [(1.0, 1e-100), (1e200, 1.0)],
+        [(1.0, 1e-100), (1e200, 1.0), (1.0, 1e-172), (1e200, 1e-200)],
     ),
+    "HalfCauchy": (rt.HalfCauchy, half_cauchy, [(1.0, 1e-172), (1e200, 1e-200), (1e-200, 1e200)]),
+    "HalfNormal": (rt.HalfNormal, half_normal, [(1e-200, 1e200), (3.0, 2.0)]),
+    "Weibull": (rt.Weibull, weibull, [(1e-200, 0.5, 1e200), (1e200, 1e-3, 1e-200)]),
+    "Exponential": (rt.Exponential, lambda x, rate: weibull(x, 1, 1 / rate), [(1e-200, 1e-200)]),
     "Gaussian": (rt.Gaussian, normal, [(0.0, 1e9, 2.0), (1e-200, 0.0, 1e-200)]),
     "Reciprocal": (
         rt.Reciprocal,
@@ -195,6 +222,17 @@ CASES = {
     ]),
     "a truncated Gamma": (cut(rt.Gamma), truncated(gamma), [
         (1.5, 1.0, 2.0, 1e-9, 1.0), (3 + 1e-12, 3.0, 3 + 3e-12, 2.0, 1.0),
+    ]),
+    "a truncated Laplace": (cut(rt.Laplace), truncated(laplace), [
+        (0.3, 0.0, 1.0, 1e12, 1.0), (0.3, 0.0, 1.0, -1e17, 1.0), (0.3, 0.0, 1.0, 0.6, 1.0),
+    ]),
+    "a truncated Exponential": (
+        cut(rt.Exponential),
+        truncated(lambda x, rate: weibull(x, 1, 1 / rate)),
+        [(1 + 2.0**-40, 1.0, 2.0, 1e12), (1e9 + 0.25, 1e9, 1e9 + 1, 1.1)],
+    ),
+    "a truncated StudentT": (cut(lambda df, s: rt.StudentT(df, 0.0, s)), truncated(student), [
+        (1.0, -1.0, 2.0, 1e-10, 1.0), (1.0, -1.0, 2.0, 1e-14, 1.0), (-1.5, -20.0, -1.0, 1e-30, 2.0),
     ]),
     "a truncated Beta": (cut(rt.Beta), truncated(beta), [(0.3, 0.1, 0.8, 1e-13, 3e-13)]),
     "a truncated LogNormal": (
@@ -277,6 +315,16 @@ def test_a_gaussian_with_one_end(mu):
     assert near([rt.log_density(above, x), rt.log_density(below, -x)], [expected] * 2)
 
 
+@pytest.mark.parametrize("inner", ["Gamma 2. 1e-13", "HalfNormal 1e-8", "LogNormal -1e9 1."])
+def test_a_truncation_too_far_out_for_its_digits_is_invalid(inner):
+    message = failure(f"\nlogDensity (Truncated ({inner}) 1. 2.) 1.")
+    assert "test.dppl:2" in message and "above exp(-1e9)" in message
+
+
+def test_a_value_of_more_scales_than_there_are_floats():
+    assert rt.Gamma(2.0, 1e-200)._log_tails(1e200) == (0, -math.inf)
+
+
 def test_particles_in_different_regimes_share_a_batch():
     source = """
     let a = get [1e-9, 2., 1e15] (assume (UniformDiscrete 0 2)) in
@@ -291,6 +339,7 @@ def test_particles_in_different_regimes_share_a_batch():
     [
         ("Truncated (Gaussian 0. 1e16) 1. 2.", 1.5, 12**-0.5),
         ("Truncated (Laplace 0. 1e16) 1. 2.", 1.5, 12**-0.5),
+        ("Truncated (Laplace -1e17 1.) 0. 50.", 1, 1),
         ("TruncatedGaussian -1e9 1. 0. inf", 1e-9, 1e-9),
         ("TruncatedGaussian 1e3 1. (-inf) 0.", -(1e-3 - 2e-9), 1e-3),
         ("Truncated (LogNormal 0. 1e16) 1. (exp 1.)", math.e - 1, 0.492),

@@ -180,6 +180,10 @@ class Distribution(TorchDistribution, Composite, metaclass=_Direct):
         is_better = ops.negation(is_wide) & (miss < _ROUNDING * (1 - larger))
         return ops.select(is_better, midpoint, difference)
 
+    def _alike_within(self, low: Number, high: Number) -> Distribution:
+        """One with the same shape in a range of the support, and more of its mass there."""
+        return self
+
     def _log_narrow_mass(self, low: Number, high: Number, width: Number) -> Number:
         """The midpoint rule, in the logarithm of the distance from each fixed end of the support.
         A density that has little of either tail in a wide range is flat in those coordinates."""

@@ -13,7 +13,13 @@ from dppl_runtime.batching.batch import Batch
 from dppl_runtime.context import apart
 from dppl_runtime.distributions.base import Distribution, Shape, as_arrays
 from dppl_runtime.distributions.conditions import every
-from dppl_runtime.distributions.continuous import Flat, Gaussian, TruncatedGaussian
+from dppl_runtime.distributions.continuous import (
+    Exponential,
+    Flat,
+    Gaussian,
+    Laplace,
+    TruncatedGaussian,
+)
 from dppl_runtime.distributions.discrete import Categorical
 from dppl_runtime.distributions.ordered import RisingVectors
 from dppl_runtime.distributions.supports import Interval, Rising, Support, Vectors
@@ -21,12 +27,14 @@ from dppl_runtime.errors import DpplError, Unbatchable
 from dppl_runtime.values import ops
 from dppl_runtime.values.incomplete import Tails, from_one_tail
 from dppl_runtime.values.kinds import Draw, DrawSize, Number, SomeNumber, Truth, Value
-from dppl_runtime.values.logarithms import log_weighted_sum
+from dppl_runtime.values.logarithms import everywhere, log_weighted_sum
 from dppl_runtime.values.nests import decided, map_numbers
 from dppl_runtime.values.ops import div, log, select
 from dppl_runtime.values.tensors import as_float, plain
 
 _ATTEMPTS = 80  # to hit the range by chance, before the distribution function is inverted
+_LEAST_MASS = -1e9  # in logarithms; below it, a density less the mass keeps under seven digits
+_EXACT_FAR_OUT = Gaussian, Laplace, Exponential
 _NODES = np.arange(-4.0, 4.0, 1 / 32)  # of the tanh-sinh rule that gives a mean
 
 
@@ -46,7 +54,7 @@ def _outermost(ends: list[Number], sign: int) -> Number:
 
 
 class Truncated(Distribution):
-    _rule = "a valid distribution, and a range in which that has some probability"
+    _rule = "a valid distribution, and a range in which that has some probability, above exp(-1e9)"
 
     def __init__(self, inner: Value, low: Value, high: Value) -> None:
         super().__init__(inner := decided(inner), low, high)
@@ -55,7 +63,20 @@ class Truncated(Distribution):
         inner = self._parameters[0]
         inner._log_tails(math.inf)  # fails if it has none
         low, high = self._bounds(*self._parameters)
-        return inner._is_valid() & (low < high)
+        is_valid = inner._is_valid() & (low < high)
+        if is_valid is False or type(inner) in _EXACT_FAR_OUT:
+            return is_valid
+        at_low, at_high = (inner._safe_density(end) for end in (low, high))
+        if everywhere(is_near := (at_low > _LEAST_MASS / 2) | (at_high > _LEAST_MASS / 2)):
+            return is_valid
+        return is_valid & (is_near | (inner._log_mass(low, high) > _LEAST_MASS))
+
+    def _shifted(self) -> tuple[Distribution, Number, Number]:
+        """Parameters for the same distribution, whose mass in the range loses fewest digits."""
+        inner, low, high = self._parameters
+        bounds = self._bounds(inner, low, high)
+        alike = inner._alike_within(*bounds)
+        return (inner, low, high) if alike is inner else (alike, *bounds)
 
     @staticmethod
     def _bounds(inner: Distribution, low: Number, high: Number) -> tuple[Number, Number]:
@@ -66,12 +87,14 @@ class Truncated(Distribution):
         if type(inner) is Gaussian:
             mu, sigma = inner._parameters
             return TruncatedGaussian._density(x, mu, sigma, low, high)
+        inner, low, high = self._shifted()
         return inner._safe_density(x) - inner._log_mass(low, high)
 
     def _tails(self, x: Number, inner: Distribution, low: Number, high: Number) -> Tails:
         if type(inner) is Gaussian:
             mu, sigma = inner._parameters
             return TruncatedGaussian._tails(x, mu, sigma, low, high)
+        inner, low, high = self._shifted()
         below, above = inner._log_mass(low, x), inner._log_mass(x, high)
         smaller = select(below < above, below, above)
         return from_one_tail(below < above, smaller - inner._log_mass(low, high))
@@ -105,7 +128,7 @@ class Truncated(Distribution):
         def number(place: np.ndarray) -> np.ndarray:
             return np.copysign(np.asarray(abs(place)).view(float), place)
 
-        inner, low, high = self._parameters
+        inner, low, high = self._shifted()
         if not np.isfinite(mass := plain(inner._log_mass(low, high))).all():
             raise DpplError(self._complaint())
         is_lower = below < above

@@ -13,11 +13,19 @@ from dppl_runtime.distributions.base import Distribution, Shape
 from dppl_runtime.distributions.conditions import positive
 from dppl_runtime.distributions.supports import Interval
 from dppl_runtime.errors import DpplError
+from dppl_runtime.values import ops
 from dppl_runtime.values.arithmetic import ieee_power, log_beta_density, x_log_y
 from dppl_runtime.values.incomplete import Tails, beta_tails, from_one_tail, from_sizes, gamma_tails
 from dppl_runtime.values.kinds import Draw, DrawParameter, DrawSize, Number, Truth
 from dppl_runtime.values.links import log_sigmoids
-from dppl_runtime.values.logarithms import everywhere, log1p_square, log_complement, log_ratio
+from dppl_runtime.values.logarithms import (
+    everywhere,
+    log1p_square,
+    log_complement,
+    log_quotient,
+    log_ratio,
+    tamed_quotient,
+)
 from dppl_runtime.values.normal import LOG_ROOT_TAU, Window, log_fall, log_lower_tail
 from dppl_runtime.values.ops import (
     atan,
@@ -28,6 +36,7 @@ from dppl_runtime.values.ops import (
     is_finite,
     lgamma,
     log,
+    log1p,
     log_ndtr,
     select,
     sqrt,
@@ -119,9 +128,17 @@ class HalfNormal(_Continuous):
 
     @staticmethod
     def _tails(x: Number, sigma: Number) -> Tails:
-        z = div(x, sigma)
-        inner, outer = log(erf(z / math.sqrt(2))), log_lower_tail(-z) + math.log(2)
-        return from_one_tail(z < 1, select(z < 1, inner, outer))
+        is_low = x < sigma
+        is_tiny, z, log_z = tamed_quotient(select(is_low, x, sigma), sigma)
+        inner = select(is_tiny, log_z + math.log(2) - LOG_ROOT_TAU, log(erf(z / math.sqrt(2))))
+        outer = log_lower_tail(-div(x, sigma)) + math.log(2)
+        return from_one_tail(is_low, select(is_low, inner, outer))
+
+
+def _log_atan(smaller: Number, larger: Number) -> Number:
+    """Of their quotient."""
+    is_tiny, ratio, log_tiny = tamed_quotient(smaller, larger)
+    return select(is_tiny, log_tiny, log(atan(ratio)))
 
 
 class Cauchy(_Continuous):
@@ -133,14 +150,15 @@ class Cauchy(_Continuous):
 
     @staticmethod
     def _density(x: Number, loc: Number, scale: Number) -> Number:
-        return -log1p_square(div(x - loc, scale)) - log(math.pi * scale)
+        return -log1p_square(x - loc, scale) - log(math.pi * scale)
 
     @staticmethod
     def _tails(x: Number, loc: Number, scale: Number) -> Tails:
-        z = div(x - loc, scale)
-        size = select(z < 0, -z, z)
-        far = atan(div(1.0, select(size > 1, size, 1.0)))
-        return from_one_tail(z < 0, log(select(size > 1, far, math.pi / 2 - atan(size)) / math.pi))
+        size = select(x < loc, loc - x, x - loc)
+        is_far = size > scale
+        far = _log_atan(scale, select(is_far, size, scale))
+        near = log(math.pi / 2 - atan(div(select(is_far, 0.0, size), scale)))
+        return from_one_tail(x < loc, select(is_far, far, near) - math.log(math.pi))
 
 
 class HalfCauchy(_Continuous):
@@ -154,8 +172,8 @@ class HalfCauchy(_Continuous):
 
     @staticmethod
     def _tails(x: Number, scale: Number) -> Tails:
-        ratio = div(select(x < scale, x, scale), select(x < scale, scale, x))
-        return from_one_tail(x < scale, log(2 / math.pi * atan(ratio)))
+        angle = _log_atan(select(x < scale, x, scale), select(x < scale, scale, x))
+        return from_one_tail(x < scale, angle + math.log(2 / math.pi))
 
 
 class StudentT(_Continuous):
@@ -170,24 +188,63 @@ class StudentT(_Continuous):
         peak = lgamma(0.5 * df + 0.5) - lgamma(0.5 * df) - 0.5 * log(math.pi * df)
         if not everywhere(is_modest := df < LARGE):
             peak = select(is_modest, peak, -LOG_ROOT_TAU - div(0.25, select(is_modest, 1.0, df)))
-        spread = log1p_square(div(div(x - loc, scale), sqrt(df)))
+        spread = log1p_square(x - loc, scale * sqrt(df))
         return peak - log(scale) - 0.5 * (df + 1) * spread
 
     @staticmethod
     def _tails(x: Number, df: Number, loc: Number, scale: Number) -> Tails:
         """By the incomplete beta function, except where `z²` would lose the slope, or overflow."""
-        z = div(x - loc, scale)
-        size = select(z < 0, -z, z)
-        is_central, is_far = size < 1e-4 * select(df < 1, sqrt(df), 1.0), size > 1e100 * sqrt(df)
+        distance = select(x < loc, loc - x, x - loc)
+        is_far = distance * 1e-100 > scale * sqrt(df)
+        size = div(select(is_far, scale, distance), scale)
+        is_central = ops.negation(is_far) & (size < 1e-4 * select(df < 1, sqrt(df), 1.0))
         ratio = div(select(is_central | is_far, sqrt(df), size), sqrt(df))
         shares = div(1.0, 1 + ratio * ratio), div(ratio * ratio, 1 + ratio * ratio)
         both = beta_tails(0.5 * df, 0.5, *shares)[0]
         peak, near = StudentT._density(0.0, df, 0.0, 1.0), select(is_central, size, 0.0)
         central = log(0.5 - exp(peak) * near * (1 - div((df + 1) * near, 6 * df) * near))
-        far = peak + 0.5 * (df - 1) * log(df) - df * log(select(is_far, size, 1.0))
+        far = peak + 0.5 * (df - 1) * log(df) - df * log_quotient(distance, scale, is_far)
         return from_one_tail(
-            z < 0, select(is_central, central, select(is_far, far, both - math.log(2)))
+            x < loc, select(is_central, central, select(is_far, far, both - math.log(2)))
         )
+
+    def _log_mass(self, low: Number, high: Number) -> Number:
+        """At a tiny `df`, every tail is ½ to all digits. But in `u = asinh(z / √df)` the density is
+        `cosh(u) ** -df` times a constant, so it is almost flat on each side of the location."""
+        (df, loc, scale), usual = self._parameters, super()._log_mass(low, high)
+        if everywhere(is_ordinary := df >= 1e-8):
+            return usual
+        is_flat = ops.negation(is_ordinary) & (high - loc < 1e150 * scale)
+        is_flat = is_flat & (loc - low < 1e150 * scale)
+        ends = [
+            div(select(is_flat, end - loc, at), scale) for end, at in ((low, 0.0), (high, scale))
+        ]
+        df = select(is_flat, df, 1e-8)
+
+        def span(a: Number, b: Number) -> Number:
+            """Of `u`, between two values of `z` that are not negative."""
+            at_a, at_b = sqrt(a * a + df), sqrt(b * b + df)
+            return log1p(div((b - a) * (1 + div(a + b, at_a + at_b)), a + at_a))
+
+        def side(a: Number, b: Number) -> Number:
+            return (width := span(a, b)) * exp(-df * (span(0.0, a) + 0.5 * width - math.log(2)))
+
+        above = side(*[select(z < 0, 0.0, z) for z in ends])
+        below = side(*[select(z < 0, -z, 0.0) for z in ends[::-1]])
+        flat = self._density(0.0, df, 0.0, 1.0) + 0.5 * log(df) + log(above + below)
+        return select(is_ordinary, usual, select(is_flat, flat, usual))
+
+
+def _scaled_gamma_tails(shape: Number, x: Number, scale: Number) -> Tails:
+    """Where `x / scale` may underflow, the lower tail goes on as its power."""
+    is_tiny, is_endless = x < 1e-200 * scale, div(x, scale) == math.inf
+    if everywhere(is_ordinary := ops.negation(is_tiny | is_endless)):
+        return gamma_tails(shape, div(x, scale))
+    z = div(select(is_ordinary, x, 1e-200), select(is_ordinary, scale, 1.0))
+    below, above = gamma_tails(shape, z)
+    further = select(is_tiny, log_quotient(x, scale, is_tiny) - math.log(1e-200), 0.0)
+    below = select(is_endless, 0.0, below + shape * further)
+    return below, select(is_ordinary, above, log_complement(below))
 
 
 class Gamma(_Continuous):
@@ -198,7 +255,7 @@ class Gamma(_Continuous):
     _bounds = staticmethod(_from_zero)
     _draw = staticmethod(lambda rng, size, shape, scale: scale * rng.standard_gamma(shape, size))
     _mean = staticmethod(lambda shape, scale: shape * scale)
-    _tails = staticmethod(lambda x, shape, scale: gamma_tails(shape, div(x, scale)))
+    _tails = staticmethod(lambda x, shape, scale: _scaled_gamma_tails(shape, x, scale))
     _real_density = staticmethod(lambda z, shape, scale: _real_gamma(z - log(scale), shape))
     _real_draw = staticmethod(lambda rng, size, a, s: np.log(s) + log_gamma_draw(rng, size, a))
 
@@ -230,7 +287,15 @@ class Exponential(_Continuous):
     _draw = staticmethod(lambda rng, size, rate: rng.standard_exponential(size) / rate)
     _mean = staticmethod(lambda rate: div(1.0, rate))
     _density = staticmethod(lambda x, rate: log(rate) - rate * x)
-    _tails = staticmethod(lambda x, rate: (log_complement(-rate * x), -rate * x))
+
+    @staticmethod
+    def _tails(x: Number, rate: Number) -> Tails:
+        is_tiny = (hazard := rate * x) < 1e-100
+        tiny = log(select(is_tiny, rate, 1.0)) + log(select(is_tiny, x, 1.0))
+        return select(is_tiny, tiny, log_complement(-select(is_tiny, 1.0, hazard))), -hazard
+
+    def _alike_within(self, low: Number, high: Number) -> Distribution:
+        return Laplace(low, div(1.0, self._parameters[0]))
 
 
 class Beta(_Continuous):
@@ -363,6 +428,10 @@ class Laplace(_Continuous):
         z = div(x - loc, scale)
         return from_one_tail(z < 0, select(z < 0, z, -z) - math.log(2))
 
+    def _alike_within(self, low: Number, high: Number) -> Distribution:
+        loc, scale = self._parameters
+        return Laplace(select(loc < low, low, select(loc > high, high, loc)), scale)
+
 
 class Weibull(_Continuous):
     _rule = Gamma._rule
@@ -375,12 +444,15 @@ class Weibull(_Continuous):
 
     @staticmethod
     def _density(x: Number, shape: Number, scale: Number) -> Number:
-        z = div(x, scale)
-        return log(shape) - log(scale) + x_log_y(shape - 1, z) - ieee_power(z, shape)
+        is_extreme, z, log_z = tamed_quotient(x, scale)
+        usual = x_log_y(shape - 1, z) - ieee_power(z, shape)
+        extreme = (shape - 1) * log_z - exp(shape * log_z)
+        return log(shape) - log(scale) + select(is_extreme, extreme, usual)
 
     @staticmethod
     def _tails(x: Number, shape: Number, scale: Number) -> Tails:
-        log_hazard = shape * log(div(x, scale))
+        _, z, log_z = tamed_quotient(x, scale)
+        log_hazard = shape * (log(z) + log_z)
         is_tiny = log_hazard < -40  # then the probability is the hazard, which may underflow
         below = log_complement(-exp(select(is_tiny, 0.0, log_hazard)))
         return select(is_tiny, log_hazard, below), -exp(log_hazard)
@@ -401,7 +473,7 @@ class InverseGamma(_Continuous):
     _valid = staticmethod(Gamma._valid)
     _bounds = staticmethod(_from_zero)
     _contains = LogNormal._contains
-    _tails = staticmethod(lambda x, shape, scale: gamma_tails(shape, div(scale, x))[::-1])
+    _tails = staticmethod(lambda x, shape, scale: _scaled_gamma_tails(shape, scale, x)[::-1])
     _real_density = staticmethod(lambda z, shape, scale: _real_gamma(log(scale) - z, shape))
     _real_draw = staticmethod(lambda rng, size, a, s: np.log(s) - log_gamma_draw(rng, size, a))
 

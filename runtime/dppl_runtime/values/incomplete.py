@@ -83,17 +83,17 @@ def _central_tail(gap: Number, a: Number, b: Number | None = None) -> tuple[Trut
 
     least = a if b is None else select(a < b, a, b)
     is_central = (least >= _ASYMPTOTIC) & (_size(gap) < 0.2 * least)
-    gap, over_a = select(is_central, gap, 0.0), div(1.0, select(is_central, a, 1.0))
+    size = ops.detach(select(is_central, least, 1.0))  # the unit, in which no slope underflows
+    gap, over_a = div(select(is_central, gap, 0.0), size), div(size, select(is_central, a, 1.0))
     precision, third = over_a, cubic(gap * over_a) * over_a
     if b is not None:
-        precision = over_a + (over_b := div(1.0, select(is_central, b, 1.0)))
+        precision = over_a + (over_b := div(size, select(is_central, b, 1.0)))
         of_b = cubic(-gap * over_b) * over_b
         third = third * div(over_a, precision) - of_b * div(over_b, precision)
     unit, stretch = ops.sqrt(precision), ops.sqrt(1 + gap * third)
-    score = _size(gap) * unit * stretch  # the root of twice the deviance
-    skew = div(
-        third, unit * stretch * (1 + stretch)
-    )  # 1 / (gap unit) - 1 / score, above the centre
+    score = _size(gap) * unit * stretch * ops.sqrt(size)  # the root of twice the deviance
+    # Above the centre, the inverse of the score without its stretch, less that of the score
+    skew = div(third, unit * stretch * (1 + stretch) * ops.sqrt(size))
     ratio = mills_ratio(score) + select(gap < 0, -skew, skew)
     return is_central, log(ratio) - 0.5 * score * score - LOG_ROOT_TAU
 
@@ -167,13 +167,14 @@ def _beta_fraction(a: Number, b: Number, x: Number, y: Number) -> Number:
     """The lower tail, by the even part of DLMF 8.17.22."""
     gap = a * y - b * x
     unit = ops.detach(div(1.0, 1 + _size(gap)))
+    excess = ops.detach(1 + 1e-20 * b)  # moves from `v` to `u`, whose slope in `b` would underflow
 
     def terms(n: Number) -> tuple[Number, Number, Number]:
         odd = a + 2 * n - 1
         share = div(n * x, odd)
-        u = div(a + (n - 1), odd) * (a + b + (n - 1)) * x * unit * share * unit
+        u = div(a + (n - 1), odd) * div(a + b + (n - 1), odd) * x * unit * (n * x * excess * unit)
         rest = div(a + n, odd + 2) * (gap + 1 + n * (1 + y))
-        return u, b - n, (n + share * (b - n) + rest) * unit
+        return u, div(b - n, excess), (n + share * (b - n) + rest) * unit
 
     fraction = _fraction(div(a, a + 1) * (gap + 1) * unit, terms)
     return beta_kernel(a, b, x, y, -gap) - log(div(fraction, unit))

@@ -10,6 +10,8 @@ from dppl_runtime.values import ops
 from dppl_runtime.values.kinds import Number, SomeNumber, Truth
 from dppl_runtime.values.ops import div, exp, log, log1p, select
 
+_EXTREME = 1e-100  # as a quotient, or the inverse of one
+
 
 def everywhere(condition: Truth) -> bool:
     """Whether it is known to hold for all entries, so that the formula for the rest is needless."""
@@ -62,9 +64,24 @@ def log_ratio(larger: Number, smaller: Number) -> Number:
     return select(is_close, close, log(larger) - log(smaller))
 
 
-def log1p_square(x: Number) -> Number:
-    """`log(1 + x²)`, also where the square overflows."""
-    size = select(x < 0, -x, x)
-    if everywhere(is_modest := size < 1e100):
-        return log1p(x * x)
-    return select(is_modest, 1.0, 2.0) * log1p(size * select(is_modest, size, 1.0))
+def log_quotient(a: Number, b: Number, is_wanted: Truth) -> Number:
+    """`log(a / b)` where that is wanted, and 0 elsewhere. The quotient need not be a float."""
+    return log(select(is_wanted, a, 1.0)) - log(select(is_wanted, b, 1.0))
+
+
+def tamed_quotient(a: Number, b: Number) -> tuple[Truth, Number, Number]:
+    """For `a ≥ 0` and `b > 0`: whether `a / b` is extreme; then 1 and its log, or else it and 0."""
+    is_extreme = (a > 0) & ((a < b * _EXTREME) | (a * _EXTREME > b))
+    if everywhere(ops.negation(is_extreme)):
+        return False, div(a, b), 0.0
+    quotient = div(select(is_extreme, 1.0, a), select(is_extreme, 1.0, b))
+    return is_extreme, quotient, log_quotient(a, b, is_extreme)
+
+
+def log1p_square(a: Number, b: Number) -> Number:
+    """`log(1 + (a / b)²)`, also where the square or the quotient overflows."""
+    size = select(a < 0, -a, a)
+    if everywhere(is_modest := size * _EXTREME <= b):
+        return log1p((z := div(a, b)) * z)
+    z = div(select(is_modest, a, 0.0), b)
+    return select(is_modest, log1p(z * z), 2 * log_quotient(size, b, ops.negation(is_modest)))

@@ -61,8 +61,9 @@ def log_choose(n: Number, k: Number) -> Number:
     return log_rising(n - fewer + 1, fewer) - lgamma(fewer + 1)
 
 
-def _deviance(gap: Number, t: Number) -> Number:
+def _deviance(gap: Number, a: Number) -> Number:
     """`a (t - log1p t)`, where `t` is `gap / a`, and `_NEAR` to 0."""
+    t = div(gap, a)
     return gap * t * polynomial([1 / 2, -1 / 3, 1 / 4, -1 / 5, 1 / 6, -1 / 7], t)
 
 
@@ -70,11 +71,12 @@ def refined_gamma(direct: Number, a: Number, x: Number, log_divisor: Number = 0.
     """`log(xᵃ e⁻ˣ / Γ(a) / divisor)`, given what the usual formula makes of it."""
     if everywhere(is_modest := a < LARGE):
         return direct
-    over_a, gap = div(1.0, select(is_modest, LARGE, ops.to_float(a))), x - a
+    a = select(is_modest, LARGE, ops.to_float(a))
+    over_a, gap = div(1.0, a), x - a
     is_near = (gap < _NEAR * a) & (gap > -_NEAR * a)
     gap = select(is_near, gap, 0.0)
     peak = -0.5 * log(math.tau * over_a) - over_a / 12
-    central = peak - _deviance(gap, gap * over_a) - log_divisor
+    central = peak - _deviance(gap, a) - log_divisor
     return select(is_modest, direct, select(is_near, central, direct))
 
 
@@ -89,7 +91,7 @@ def refined_beta(
     a, b, gap = select(is_modest, LARGE, a), select(is_modest, LARGE, b), select(is_near, gap, 0.0)
     over_a, over_b = div(1.0, a), div(1.0, b)
     peak = -0.5 * log(math.tau * (over_a + over_b)) - (over_a + over_b - div(1.0, a + b)) / 12
-    central = peak - _deviance(gap, gap * over_a) - _deviance(-gap, -gap * over_b) - log_divisor
+    central = peak - _deviance(gap, a) - _deviance(-gap, b) - log_divisor
     return select(is_modest, direct, select(is_near, central, direct))
 
 
