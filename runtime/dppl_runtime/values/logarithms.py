@@ -84,4 +84,7 @@ def log1p_square(a: Number, b: Number) -> Number:
     if everywhere(is_modest := size * _EXTREME <= b):
         return log1p((z := div(a, b)) * z)
     z = div(select(is_modest, a, 0.0), b)
-    return select(is_modest, log1p(z * z), 2 * log_quotient(size, b, ops.negation(is_modest)))
+    is_small = size < 1e20  # then it is magnified, so that one `log1p` serves both sides
+    shared = log1p(select(is_modest, z * z, size * select(is_small, 1e250, 1.0)))
+    far = shared - select(is_small, math.log(1e250), 0.0) - log(b)
+    return select(is_modest, shared, 2 * far)
