@@ -75,6 +75,25 @@ def test_a_ball_bounces_until_its_bounces_are_endless(engine):
     assert "endlessly" in message
 
 
+@pytest.mark.parametrize(("floor", "kept"), [(1, 0.5), (-7.3, 0.01), (1e6, 0.3)])
+@pytest.mark.parametrize("method", ["Dopri5 {}", "Stiff {}", "RK4 {}"])
+def test_a_ball_falls_through_no_floor(floor, kept, method):
+    source = f"""{BALL}
+    recursive let bounce = lam start. lam t1.
+      let (t, (x, v)) = solveUntil ({method}) (fall 2.) start t1 (lam t. lam y. y.0 - ({floor})) in
+      if t < t1 then bounce (t, (x, -{kept} * v)) t1 else x - ({floor})
+    end
+    mexpr bounce (0., (1. + ({floor}), 0.)) """
+    with rt.settings(engine="fused"):
+        assert near(run(f"{source} {1 + kept}"), kept**2, 1e-8)
+        assert "endlessly" in failure(f"{source} 4.")
+
+
+def test_a_start_that_touches_zero_up_to_rounding_is_no_bounce(engine):
+    until = "solveUntil (Dopri5 {}) (fall 2.) (0., (0., cos (pi / 2.))) 3. height"
+    assert near(run(f"{BALL}\nmexpr {until}"), (3, (-9, -6)))
+
+
 def test_switches_that_come_endlessly():
     slope = "lam t. lam y. if sin (1. / (1. - t)) > 0. then 1. else -1."
     assert "endlessly" in failure(f"solveode (Dopri5 {{stepLimit = 50000}}) ({slope}) 0. 2.")
@@ -117,6 +136,19 @@ def test_jumps_at_one_time_keep_their_order_and_follow_the_report():
       still [] [4.])
     """)
     assert near(got, ([1, 6, 70], [1]))
+
+
+def test_times_that_differ_by_rounding_are_one_time():
+    got = run("""
+    let still = odeJumps (EF {}) (lam t. lam y. 0.) in
+    let add = lam t. (t, lam y. y + 1.) in
+    let grown = lam p. odeJumps (RK4 {}) (lam t. lam y. y) (0., 1.) [add 0.3] [0.1 + p, 1.] in
+    (still (0., 1.) [add (0.1 + 0.2), (0.3, lam y. y * 10.)] [0.3, 0.1 + 0.2, 0.3 + 1e-12],
+     still (0.1 + 0.2, 1.) [add 0.3] [0.3, 1.],
+     still (0., 1.) [add (foldl addf 0. (create 100 (lam. 0.1)))] [10., 11.],
+     diff1P grown 0.2)
+    """)
+    assert near(got, ([1, 1, 20], [1, 2], [1, 2], [math.exp(0.3), 0]), 1e-6)
 
 
 @quietly

@@ -71,7 +71,7 @@ def test_auto_changes_its_mind_in_a_long_solve(monkeypatch):
         ("Dopri5 {rtol = 1e-3}", "y * y", r"at the time (1\.00|0\.99)\d*: the solution explodes"),
         ("Stiff {rtol = 1e-3}", "exp y", r"at the time 0\.36\d*: the solution explodes"),
         ("Dopri5 {stepLimit = 40}", "cos (90. * t)", "time 0.* the limit of 40 steps.*`stepLimit`"),
-        ("Dopri5 {stepLimit = 200}", "-1e7 * y", "time .* too stiff for `Dopri5`.*`Stiff`"),
+        ("Dopri5 {stepLimit = 600}", "-1e7 * y", "time .* too stiff for `Dopri5`.*`Stiff`"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*this system is stiff")

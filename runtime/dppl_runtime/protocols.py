@@ -88,6 +88,9 @@ class Audit(Protocol):
     def replaces(self, operation: str, is_undefined: Value) -> bool:
         """Whether the operation is to give another number than 0 where it is undefined."""
 
+    def note(self, line: str, finding: str, remedy: str) -> None:
+        """A doubt that is worth a warning if a run with weight has it."""
+
 
 class Rows(Protocol):
     """What knows the row that a run is at: `structure/rows.py`."""

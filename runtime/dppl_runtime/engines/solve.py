@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 from dppl_runtime import limits
+from dppl_runtime.batching.batch import unwrap
 from dppl_runtime.context import context, nested
 from dppl_runtime.diff import as_scope
 from dppl_runtime.effects import reject_unless
 from dppl_runtime.engines.choice import run_on_best_engine
 from dppl_runtime.errors import DpplError
 from dppl_runtime.solvers.control import Status, greater, magnitude
-from dppl_runtime.solvers.methods.base import OdeMethod
+from dppl_runtime.solvers.methods.base import Adaptive, OdeMethod
 from dppl_runtime.solvers.methods.explicit import RK4, ErrorControlled, FixedStep
-from dppl_runtime.solvers.problem import Problem
+from dppl_runtime.solvers.problem import Problem, Solution
 from dppl_runtime.values import ops
 from dppl_runtime.values.kinds import Number, Truth, Value
 from dppl_runtime.values.nests import Outline, flatten, leaves_like, unflatten
@@ -22,6 +24,7 @@ from dppl_runtime.values.piecewise import absolute
 
 Slope = Callable[[Any, Any], Any]
 _DEFAULT = RK4(step_size=0.01)
+_BOTTOM, _STEPS_TO_THE_BOTTOM = 1e-280, 100_000
 
 
 def solve(f: Callable[[Value], Value], y0: Value, t1: Number) -> Value:
@@ -38,7 +41,7 @@ def solveode_from(
     method: OdeMethod, f: Slope, start: tuple[Number, Value], t1: Number
 ) -> tuple[Value, Value]:
     """From `(t0, y0)` to `(t1, y1)`. Error control may stop at an earlier time."""
-    reached, states = as_scope(solved, method, f, start[1], [start[0], t1], True)
+    reached, states, _ = as_scope(solved, method, f, start[1], [start[0], t1], True)
     return reached, states[0]
 
 
@@ -59,7 +62,7 @@ def solve_until(
         still = start[1]
         time, _ = solve_until(method, lambda *_: 0.0, (start[0], 0.0), t1, lambda t, _: g(t, still))
         return time, still
-    reached, states = as_scope(solved, method, f, start[1], [start[0], t1], False, g)
+    reached, states, _ = as_scope(solved, method, f, start[1], [start[0], t1], False, g)
     return reached, states[0]
 
 
@@ -77,8 +80,9 @@ def solved(
     may_stop: bool,
     event: Callable[[Value, Value], Value] | None = None,
     whole: Number | None = None,
-) -> tuple[Value, list[Value]]:
-    """The time reached, and the state at each time but the first."""
+    levels: Sequence[Number] = (),
+) -> tuple[Value, list[Value], list[Number]]:
+    """The time reached, the state at each time but the first, and the `levels` if they matter."""
     if context.trace and not context.trace.is_density:
         context.trace.refuse("it solves another ODE")
     with nested("solve"):
@@ -86,20 +90,38 @@ def solved(
         start, outline = flatten(y0)
         times = _checked_times(method, [ops.to_float(time) for time in times])
         if not start:
-            return times[-1], [y0] * (len(times) - 1)
+            return times[-1], [y0] * (len(times) - 1), []
         _check_vector_operations(method, outline, len(start))
         whole = span_of(times) if whole is None else whole
-        problem = Problem(method, f, outline, start, times, whole, event)
-        states, report = run_on_best_engine(problem)
+        problem = Problem(method, f, outline, start, times, whole, event, levels)
+        states, report = _through_troughs(problem, run_on_best_engine(problem))
         problem.doubts.hear(report)
         reached = states[-1][-1] if event else times[-1]
+        left = [] if event else list(map(ops.detach, states[-1][len(start) :]))
         if isinstance(method, ErrorControlled):
             went_on = report.status != float(Status.STOPPED)
             if may_stop:
                 reached = ops.select(went_on, reached, times[0] + report.time)
             else:
                 reject_unless(went_on, "the solve failed: its error control stopped it early")
-        return reached, [unflatten(outline, state) for state in states]
+        return reached, [unflatten(outline, state) for state in states], left
+
+
+def _through_troughs(problem: Problem, solution: Solution) -> Solution:
+    """Solve again if a fitted `atol` has lost a state, and follow all as far down as floats go.
+
+    Not under inference, where such runs are seldom those with weight, and all methods have to
+    agree on a run's density. The audit warns there.
+    """
+    method = problem.method
+    if not isinstance(method, Adaptive) or method.atol is not None or context.run or context.trace:
+        return solution
+    if not ops.anywhere(unwrap(solution.report.loses_digits)):
+        return solution
+    deeper = replace(method, _depth=_BOTTOM, step_limit=method.step_limit or _STEPS_TO_THE_BOTTOM)
+    again = run_on_best_engine(replace(problem, method=deeper))
+    failed = [unwrap(x.report.status) >= float(Status.EXPLODED) for x in (solution, again)]
+    return solution if ops.anywhere(failed[1] & ops.negation(failed[0])) else again
 
 
 def _checked_times(method: OdeMethod, times: list[Number]) -> list[Number]:

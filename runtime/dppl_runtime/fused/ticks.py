@@ -8,10 +8,10 @@ What one try hands to the next is the *carry*.
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dppl_runtime.graphs.adjoints import gradient
 from dppl_runtime.graphs.derivatives import Pattern, Tangents
@@ -19,12 +19,12 @@ from dppl_runtime.graphs.graph import Function
 from dppl_runtime.graphs.linear import Solver, factored
 from dppl_runtime.graphs.symbols import Record, Symbol
 from dppl_runtime.solvers import stepping
-from dppl_runtime.solvers.control import Progress, Settings, Status, magnitude
-from dppl_runtime.solvers.events import Watch
+from dppl_runtime.solvers.analysis import SEVERAL_RESULTS
+from dppl_runtime.solvers.control import Settings, Status, magnitude
 from dppl_runtime.solvers.methods.base import OdeMethod, Vector
 from dppl_runtime.solvers.problem import Equations, Report
 from dppl_runtime.solvers.switches import switches_of
-from dppl_runtime.solvers.system import System
+from dppl_runtime.solvers.system import Body, Step, System
 from dppl_runtime.values import ops
 from dppl_runtime.values.kinds import Number, SomeNumber, Truth
 
@@ -56,7 +56,7 @@ class Plan:
     @property
     def width(self) -> int:
         """The numbers of the result at one end time."""
-        return self.copies * (self.equations.size + self.equations.has_event)
+        return self.copies * self.equations.results
 
 
 class Routine(NamedTuple):
@@ -124,7 +124,7 @@ class _Symbolic(System):
         return self.record.symbols(totals)
 
     def chosen(self, condition: Truth, a: Vector, b: Vector) -> list[Number]:
-        return [ops.select(condition, *pair) for pair in zip(a, b)]
+        return self.each(condition, a, b)
 
     def factored(self, pattern: Pattern, entries: Sequence[Number]) -> Solver:
         return factored(self.equations.size, pattern, list(map(self.record.symbol, entries)))
@@ -135,7 +135,7 @@ class _Symbolic(System):
     def values(self, vector: Vector) -> list[Number]:
         return list(map(self.bare, vector))
 
-    def controlled(self, step: stepping.Step) -> list[list[list[Number]]]:
+    def controlled(self, step: Step) -> list[list[list[Number]]]:
         vectors = (step.y, step.trial.state, step.trial.error)
         return [list(map(self.values, self.jets(v)[: self.plan.controlled])) for v in vectors]
 
@@ -147,6 +147,25 @@ class _Symbolic(System):
 
     def may(self, condition: Truth) -> bool:
         return self.record.symbol(condition).node != self.graph.zero
+
+    def repeat(self, go: Truth, body: Body, carried: list[Number]) -> list[Number]:
+        """A loop of the nodes that the body adds. Older ones that it uses are computed before."""
+        graph, record, first = self.graph, self.record, len(self.graph.nodes)
+        inputs: list[Number] = [record.input((first, place)) for place in range(len(carried))]
+        again, following = body(inputs)
+        own, outputs = record.nodes(inputs), record.nodes([again, *following])
+        pending, seen, fixed = list(outputs), set(own), []
+        while pending:
+            if (number := pending.pop()) not in seen:
+                seen.add(number)
+                op, operands, _ = graph.nodes[number]
+                if op == "input" or number < first and op not in ("constant", *SEVERAL_RESULTS):
+                    fixed.append(number)
+                else:
+                    pending += operands
+        given = [graph.add("detach", x) for x in [*record.nodes([go, *carried]), *fixed]]
+        loop = graph.add("loop", *given, detail=graph.function(own + fixed, outputs))
+        return record.symbols(graph.parts(loop, len(carried)))
 
     def accepts(self, condition: Truth) -> Truth:
         self.verdict = condition
@@ -163,16 +182,14 @@ class Ticks:
         self.plan, size = plan, plan.equations.size
         self.system = system = _Symbolic(plan)
         self.start, self.end = system.slot("start", 0, 0), system.slot("end", 0, 0)
-        self.first = first = stepping.first_state(system, plan.method, [0.0] * size)
+        y0 = [system.slot("slot", 0, FIRST_STATE + index) for index in range(size)]
+        self.first = first = stepping.first_state(system, plan.method, y0)
         self.moving = (size + 1) * plan.copies  # rows of the carry
         self.rows = len(self._carry(first))
-        rest = [system.record.input(("carry", row)) for row in range(self.moving, self.rows)]
+        rest = (system.record.input(("carry", row)) for row in range(self.moving, self.rows))
         *y, drift = [system.slot("carry", 0, index) for index in range(size + 1)]
-        progress, rest = Progress(*rest[: len(first.progress)]), rest[len(first.progress) :]
-        self.before = stepping.State(y, 0.0, progress, None, None)
-        if first.watch:
-            watch, modes = Watch(*rest[: len(first.watch)]), rest[len(first.watch) :]
-            self.before = stepping.State(y, drift, progress, watch, modes)
+        bare = [_filled(part, rest) for part in first[2:]]
+        self.before = stepping.State(y, drift if first.watch else 0.0, *bare)
         after = stepping.tick(
             system, plan.method, system.settings, self.start, self.end, self.before
         )
@@ -182,12 +199,10 @@ class Ticks:
 
     def _carry(self, state: stepping.State) -> list[Number]:
         moving = [x for copies in zip(*self.system.jets([*state.y, state.drift])) for x in copies]
-        return [*moving, *state.progress, *(state.watch or ()), *(state.modes or ())]
+        return [*moving, *_numbers(state[2:])]
 
     def _results(self, state: stepping.State) -> list[Number]:
-        numbers = list(state.y)
-        if self.plan.equations.has_event:
-            numbers.append(stepping.time_reached(self.system, state, self.start, self.end))
+        numbers = [*state.y, *stepping.further_results(self.system, state, self.start, self.end)]
         has_failed = state.progress.status >= float(Status.EXPLODED)
         copies = self.system.jets(numbers)
         return [ops.select(has_failed, math.nan, x) for copy in copies for x in copy]
@@ -275,6 +290,20 @@ class Ticks:
             node = self._verdicts[index] if array == "known" else record.graph.input((array, index))
             stores["tape", row] = Symbol(record, node)
         return self._routine(stores, [self.after.progress.is_running()])
+
+
+def _numbers(part: Any) -> list[Number]:
+    """Of a part of the state, which may be absent, and may be tuples and lists in one another."""
+    if isinstance(part, (tuple, list)):
+        return [number for inner in part for number in _numbers(inner)]
+    return [] if part is None else [part]
+
+
+def _filled(part: Any, numbers: Iterator[Number]) -> Any:
+    """Such a part, with the next numbers in place of its own."""
+    if isinstance(part, (tuple, list)):
+        return getattr(part, "_make", list)([_filled(inner, numbers) for inner in part])
+    return None if part is None else next(numbers)
 
 
 def _rows(array: str, numbers: Sequence[Number]) -> dict[Place, Number]:

@@ -16,8 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from dppl_runtime.solvers.control import EPSILON
 from dppl_runtime.solvers.methods.base import OdeMethod
-from dppl_runtime.solvers.stepping import Step
-from dppl_runtime.solvers.system import System
+from dppl_runtime.solvers.system import Step, System
 from dppl_runtime.values.tensors import needs_reverse, plain
 
 _NUDGE = 0.4  # a power of the resolution of the floats in use

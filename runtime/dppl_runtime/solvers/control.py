@@ -36,7 +36,7 @@ class Status(IntEnum):
 
 class Settings(NamedTuple):
     rtol: Number
-    atol: Number
+    atol: Number  # if the method has none, the share of a state's peak that stands in for it
     longest: Number  # step
     limit: Number  # of steps, for each end time
     whole: Number  # span of time
@@ -52,6 +52,7 @@ class Progress(NamedTuple):
     stiff_steps: Number = 0.0
     is_stiff: Truth = False
     misses_a_jump: Truth = False
+    loses_digits: Truth = False
     status: Number = 0.0
     time: Number = 0.0  # at which the status changed
 
@@ -81,6 +82,13 @@ def magnitude(x: Number) -> Number:
     return ops.apply(ops.ABS, (x,))
 
 
+def any_of(conditions: Sequence[Truth]) -> Truth:
+    result: Truth = False
+    for condition in conditions:
+        result = result | condition
+    return result
+
+
 def fixed_count(span: Number, size: Number, fewest: float) -> Number:
     return greater(fewest, -ops.floor(_STEP_SLACK - div(magnitude(span), size)))
 
@@ -95,25 +103,6 @@ def fixed_step(
 
 def first_size(settings: Settings) -> Number:
     return lesser(settings.longest, greater(1e-300, _FIRST_STEP * settings.whole))
-
-
-def squared_error(
-    settings: Settings,
-    old: Sequence[Sequence[Number]],
-    new: Sequence[Sequence[Number]],
-    errors: Sequence[Sequence[Number]],
-) -> Number:
-    """The mean square of the errors over their tolerances. Each derivative's errors add to it."""
-    total: Number = 0.0
-    for copy, parts in enumerate(zip(old, new, errors)):
-        for before, after, error in zip(*parts):
-            largest = greater(magnitude(after), magnitude(before))
-            scaled = div(error, settings.atol + settings.rtol * largest + 1e-300)
-            scaled = select(largest < 1e308, scaled, largest)
-            if copy:  # a derivative that is lost is reported, and does not stop the solve
-                scaled = select(magnitude(before) < 1e300, scaled, 0.0)
-            total = total + scaled * scaled
-    return total * (1 / len(old[0]))
 
 
 def resizing(squared_ratio: Number, order: int) -> Number:
@@ -135,17 +124,24 @@ def smallest_size(progress: Progress, settings: Settings) -> Number:
     return 2 * EPSILON * progress.done + 1e-40 * settings.whole
 
 
+def resolution(now: Number, progress: Progress, settings: Settings) -> Number:
+    """The least change of the time that a right-hand side is sure to notice."""
+    return 2 * EPSILON * (magnitude(now) + progress.done) + 1e-30 * settings.whole
+
+
 def with_stiffness(
     progress: Progress,
     settings: Settings,
     accepted: Truth,
     is_stiff: Truth,
+    overshoots: Truth,
     remaining: Number,
     time: Number,
 ) -> Progress:
     """Count the steps that stability kept short, and give up if the limit is out of reach."""
     steps = progress.stiff_steps
     steps = select(accepted, select(is_stiff, steps + 1.0, greater(0.0, steps - 1.0)), steps)
+    steps = select(overshoots, steps + 4.0, steps)
     is_sure = steps >= lesser(_STIFF_STEPS, 0.25 * settings.limit)
     is_slow = is_sure & (settings.whole > _SLOW_SOLVE * progress.size)
     is_hopeless = (progress.tries >= lesser(_STIFF_PATIENCE, settings.limit)) & (

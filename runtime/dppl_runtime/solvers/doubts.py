@@ -52,6 +52,15 @@ class Doubts:
     def of_a_lost_gradient(self) -> None:
         self._say("the gradient of this solve is infinite or NaN, though its value is finite")
 
+    def _of_lost_digits(self) -> None:
+        """Under inference it only matters in runs that have weight, which the audit repeats."""
+        finding = "a state of this solve sinks below `atol` and grows back, so its digits are lost"
+        remedy = "solve with an `atol` below its lowest value, such as 1e-100, or for its logarithm"
+        if not context.run:
+            self._say(f"{finding}; {remedy}")
+        elif context.audit:
+            context.audit.note(self.line, finding, remedy)
+
     def of_stiffness_early(self) -> None:
         if not context.run:
             self._of_stiffness()
@@ -76,6 +85,8 @@ class Doubts:
     def _warn(self, report: Report) -> None:
         if ops.anywhere(unwrap(report.misses_a_jump)):
             self.of_a_missed_jump()
+        if self.is_adaptive and ops.anywhere(unwrap(report.loses_digits)):
+            self._of_lost_digits()
         is_slow = plain(unwrap(report.is_stiff)) != 0
         if context.run and context.spent is not None:
             counts: Any = context.spent.setdefault(("stiff", self.line), np.zeros(2))  # type: ignore[arg-type]

@@ -13,7 +13,16 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dppl_runtime.solvers.control import EPSILON, Progress, Settings, greater, lesser, magnitude
+from dppl_runtime.solvers.analysis import error_bounds
+from dppl_runtime.solvers.control import (
+    EPSILON,
+    Progress,
+    Settings,
+    greater,
+    lesser,
+    magnitude,
+    resolution,
+)
 from dppl_runtime.solvers.methods.base import Vector
 from dppl_runtime.solvers.switches import ALL, NONE, UNSET
 from dppl_runtime.solvers.system import System
@@ -24,9 +33,11 @@ _HUNT = 8.0  # steps after an approach, a crossing or a miss, which aim even at 
 _BLURRING = 16.0  # of the resolution in time, whenever a step was too short to change a margin
 _AT_ONCE = 1e3  # resolutions
 _SLIDE = 200.0  # steps, after which a switch that slid is locked again
-_NOISE = 1e-3  # of `atol`: a kink that the state stays this near to is not looked for
+_NOISE = 1e-3  # of a margin's noise: a kink that the state stays this near to is not looked for
 _SAMPLES, _MOST_BEND = (0.31, 0.68), 0.25  # inside a step, and how far from straight margins are
 _ZENO = 1e3  # a second event within so many of the moments that count as the start is endless
+_ROUNDING = 4.0  # bounds on a margin's rounding, that the sums of one step may add up to
+_AT_ZERO = 16.0  # such roundings, within which an event function starts at 0
 
 
 class Watch(NamedTuple):
@@ -43,6 +54,8 @@ class Watch(NamedTuple):
     crossings: Number = 0.0
     has_left: Truth = False  # the event function has had a sign
     began_at_zero: Truth = False
+    clearance: Number = 0.0  # up to which it then has no sign
+    heading: Number = 0.0  # its rate at that start
 
 
 class Lookout:
@@ -60,20 +73,20 @@ class Lookout:
         time: Number,
         y: Vector,
         sign: Number,
+        errors: Sequence[Number],
     ) -> None:
+        """A margin's *noise* is what the `errors` that the states may have can do to it."""
         assert system.switches
         self.system, self.switches, self.settings = system, system.switches, settings
         self.time, self.y, self.done = time, y, progress.done
         self.now, self.state = system.bare(time), system.values(y)
-        self.noises = [settings.atol * kind.is_of_the_state for kind in self.switches.kinds]
-        scale = 2 * EPSILON * (magnitude(self.now) + self.done) + 1e-30 * settings.whole
-        self.resolution = watch.blur * scale
+        self.resolution = watch.blur * resolution(self.now, progress, settings)
         self.moment = 1e-12 * magnitude(self.now) + lesser(1e-9, 1e-11 * settings.whole)
 
         is_running = progress.is_running()
         self.is_landing = watch.landings > 0.0
         is_turning = is_running & watch.turns & negation(self.is_landing)
-        slides = is_turning & (watch.hurried > 2.0 * len(self.noises) + 2.0)
+        slides = is_turning & (watch.hurried > 2.0 * len(self.switches.kinds) + 2.0)
         self.misses_a_jump = (
             is_turning if self.switches.feeds_a_path else slides
         ) & watch.has_landed
@@ -82,6 +95,11 @@ class Lookout:
         self.is_instant = self.is_landing | self.is_returning
         self.margins = system.at(self.switches.margins, self.now, self.state)
         self.rates = system.at(self.switches.rates, self.now, self.state)
+        self.roundings = [_ROUNDING * bound for bound in self._bounds([0.0] * len(errors))]
+        self.noises: list[Number] = [0.0] * len(self.margins)
+        if any(kind.is_of_the_state for kind in self.switches.kinds):
+            pairs = zip(self.switches.kinds, self._bounds(errors))
+            self.noises = [bound if kind.is_of_the_state else 0.0 for kind, bound in pairs]
         self.aims = self._aims(watch, sign)
         self.aim = _least(watch.cap, self.aims)
         self.watch = watch._replace(
@@ -91,7 +109,11 @@ class Lookout:
         )
         self.is_at_event = self.is_endless = False
         if system.equations.has_event:
-            self._look_at_event(is_turning)
+            self._look_at_event(is_turning, progress.tries == 0.0, sign)
+
+    def _bounds(self, errors: Sequence[Number]) -> list[Number]:
+        bounds = error_bounds(self.switches.margins, len(errors))
+        return self.system.at(bounds, self.now, self.state, *errors)
 
     def _turn(self, watch: Watch, is_turning: Truth, slides: Number) -> None:
         system, locks = self.system, watch.slide == 1.0
@@ -113,14 +135,27 @@ class Lookout:
             aims.append(select(margin < 0.0, 0.0, select(is_near, aim, math.inf)))
         return aims
 
-    def _look_at_event(self, is_turning: Truth) -> None:
+    def _look_at_event(self, is_turning: Truth, is_first: Truth, sign: Number) -> None:
+        """A ball's last bounces are lost in rounding: it sets out upwards, and turns up below."""
+        assert self.system.modes
         margin, watch = self.margins[-1], self.watch
-        at_zero = (self.done <= self.moment) & (margin <= magnitude(self.rates[-1]) * self.moment)
-        self.watch = watch._replace(
-            has_left=watch.has_left | (margin > 0.0), began_at_zero=watch.began_at_zero | at_zero
-        )
+        side = select(self.system.modes[-1] != 0.0, 1.0, -1.0)
+        if self.system.may(is_first):
+            clearance = _AT_ZERO * self.roundings[-1] + magnitude(self.rates[-1]) * self.moment
+            at_zero = is_first & (margin <= clearance)
+            watch = watch._replace(
+                began_at_zero=watch.began_at_zero | at_zero,
+                clearance=select(at_zero, clearance, watch.clearance),
+                heading=select(at_zero, side * sign * self.rates[-1], watch.heading),
+            )
+        leaves = negation(watch.has_left) & (margin > watch.clearance)
+        self.watch = watch._replace(has_left=watch.has_left | leaves)
         self.is_at_event = is_turning & (margin < 0.0)
-        self.is_endless = self.is_at_event & watch.began_at_zero & (self.done < _ZENO * self.moment)
+        is_soon = self.is_at_event & watch.began_at_zero & (self.done < _ZENO * self.moment)
+        # A heading that is turned round in less time than counts was only rounding itself.
+        instant = _ROUNDING * (self.resolution + EPSILON * self.settings.whole)
+        is_under = -side * watch.heading * self.done > magnitude(self.rates[-1]) * instant
+        self.is_endless = is_soon | leaves & is_under
 
     def length(self, ordinary: Number, drift: Number) -> Number:
         length = select(self.is_returning, -drift, ordinary)
@@ -146,7 +181,8 @@ class Lookout:
         for number, kind in by_urgency:
             before, after = greater(0.0, self.margins[number]), ends[number]
             share = div(before, before - after)
-            is_late = (after < 0.0) & (self.size * (1.0 - share) > self.resolution)
+            is_late = after < -self.roundings[number]
+            is_late = is_late & (self.size * (1.0 - share) > self.resolution)
             if kind.is_kink:
                 is_late = is_late & (before - after > _NOISE * self.noises[number])
             self.is_late = self.is_late | is_late

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from dppl_runtime.graphs.calls import Call, Numbers, on_tensors
 from dppl_runtime.graphs.graph import SWITCHES, Function
 from dppl_runtime.graphs.symbols import Record
 from dppl_runtime.graphs.tracing import Trace, Untraceable
+from dppl_runtime.solvers.analysis import is_linear, slopes_of
 from dppl_runtime.solvers.control import Progress, Settings, Status
 from dppl_runtime.solvers.doubts import Doubts
 from dppl_runtime.solvers.methods.base import Adaptive, OdeMethod
@@ -37,6 +38,11 @@ class Equations:
     size: int
     has_event: bool
     ok: Function | None  # from two states and what is captured, to such a fault and the verdict
+    has_levels: bool = False  # of `troughs.py`: the last captured values, and further results
+
+    @property
+    def results(self) -> int:
+        return self.size * (1 + self.has_levels) + self.has_event
 
 
 class Traced(NamedTuple):
@@ -56,6 +62,7 @@ class Problem:
     times: list[Number]  # the start time, then each end time
     whole: Number  # the span of time that this solve is, or is a part of
     event: Callable[[Value, Value], Value] | None = None
+    levels: Sequence[Number] = ()  # of `troughs.py`, if it goes on from an earlier solve
 
     def slope(self, time: Number, *state: Number) -> list[Number]:
         result = self.f(time, unflatten(self.outline, state))
@@ -95,7 +102,13 @@ class Problem:
                 equations = self._equations(trace, run, trace.closed)
         except (Untraceable, DpplError) as error:
             return Traced(self.opaque, [], str(error), isinstance(error, DpplError))
-        return Traced(equations, trace.captured, "", False, tuple(trace.hazards))
+        captured, size = trace.captured, equations.size
+        if self.levels and not is_linear(slopes_of(equations.function, size), size):
+            graph, inputs, outputs = equations.function.opened()
+            inputs += [graph.input(("level", place)) for place in range(size)]
+            equations = Equations(graph.function(inputs, outputs), size, False, None, True)
+            captured = [*captured, *self.levels]
+        return Traced(equations, captured, "", False, tuple(trace.hazards))
 
     @cached_property
     def opaque(self) -> Equations:
@@ -143,7 +156,8 @@ class Problem:
             return Settings(0.0, 0.0, method.step_size, limit, self.whole)
         assert isinstance(method, Adaptive)
         longest = method.max_step or self.whole / _FEWEST_STEPS + math.ulp(0.0)
-        return Settings(method.rtol, method.atol, longest, limit, self.whole)
+        atol = method.rtol * method._depth if method.atol is None else method.atol
+        return Settings(method.rtol, atol, longest, limit, self.whole)
 
 
 class Report(NamedTuple):
@@ -153,14 +167,16 @@ class Report(NamedTuple):
     time: Number  # at which it failed or was stopped
     is_stiff: SomeNumber  # stiffness made it slow
     misses_a_jump: SomeNumber  # its derivative leaves out the moving of a switch
+    loses_digits: SomeNumber  # a state sank below its tolerance, and grew back
 
     @classmethod
     def of(cls, progress: Progress, is_finite: Truth) -> Report:
         is_lost = ops.negation(is_finite) & (progress.status < float(Status.EXPLODED))
         status = ops.select(is_lost, float(Status.EXPLODED), progress.status)
-        return cls(status, progress.time, progress.is_stiff, progress.misses_a_jump)
+        doubts = progress.is_stiff, progress.misses_a_jump, progress.loses_digits
+        return cls(status, progress.time, *doubts)
 
 
 class Solution(NamedTuple):
-    states: list[list[Number]]  # the numbers at each end time; with an event, the last is the time
+    states: list[list[Number]]  # the numbers at each end time, and then `stepping.further_results`
     report: Report

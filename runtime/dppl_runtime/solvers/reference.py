@@ -76,8 +76,8 @@ def _solved(
             if not is_on_a_grid:
                 on_step()
         y = state.y
-        if system.equations.has_event:
-            y = system.packed([*y.unbind(), stepping.time_reached(system, state, start, end)])
+        if further := stepping.further_results(system, state, start, end):
+            y = system.packed([*y.unbind(), *further])
         has_failed = state.progress.status >= float(Status.EXPLODED)
         states.append(system.chosen(has_failed, y * math.nan, y) if system.may(has_failed) else y)
     return _solution(states, state.progress)

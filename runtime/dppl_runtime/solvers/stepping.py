@@ -1,19 +1,25 @@
 """One try at a step: where a method, step control and events meet. An engine only repeats it."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from dppl_runtime.solvers import control
 from dppl_runtime.solvers.control import Progress, Settings, Status, greater, lesser, magnitude
 from dppl_runtime.solvers.events import Lookout, Watch, steps_over_a_jump, unlocked
-from dppl_runtime.solvers.methods.base import Adaptive, OdeMethod, Trial, Vector
+from dppl_runtime.solvers.features import coarseness, passes_a_pole
+from dppl_runtime.solvers.methods.base import Adaptive, OdeMethod, Vector
 from dppl_runtime.solvers.problem import Equations
 from dppl_runtime.solvers.switches import UNSET
-from dppl_runtime.solvers.system import System
-from dppl_runtime.values.kinds import Number
+from dppl_runtime.solvers.system import Step, System
+from dppl_runtime.solvers.tolerance import Fitted, Sizes, Tolerance
+from dppl_runtime.solvers.troughs import Troughs
+from dppl_runtime.values.kinds import Number, Truth
 from dppl_runtime.values.ops import negation, select
 
 _BEND_ORDER = 2
+_BRIEF = 1e3  # resolutions: a step that is not asked to follow the right-hand side's features
+_NOTICEABLE, _NOTICEABLE_IF_FITTED = 1e-3, 1e-5  # an error, as a part of its state
 _CROWDED = 50.0  # a solve at its limit with a crossing in so many steps is blamed on those
 
 
@@ -21,15 +27,10 @@ class State(NamedTuple):
     y: Vector
     drift: Number  # 0, with the derivatives by which the time is off that of the stretch's start
     progress: Progress
-    watch: Watch | None
-    modes: Sequence[Number] | None
-
-
-class Step(NamedTuple):
-    time: Number
-    y: Vector
-    length: Number
-    trial: Trial
+    watch: Watch | None = None
+    modes: Sequence[Number] | None = None
+    sizes: Sizes | None = None
+    levels: Sequence[Number] | None = None  # of `Troughs`
 
 
 def is_on_a_grid(method: OdeMethod, equations: Equations) -> bool:
@@ -37,15 +38,28 @@ def is_on_a_grid(method: OdeMethod, equations: Equations) -> bool:
 
 
 def first_state(system: System, method: OdeMethod, y: Vector) -> State:
-    if not system.switches or is_on_a_grid(method, system.equations):
-        return State(y, 0.0, Progress(), None, None)
-    return State(y, 0.0, Progress(), Watch(), [UNSET] * system.switches.modes)
+    state = State(y, 0.0, Progress())
+    if system.switches and not is_on_a_grid(method, system.equations):
+        state = state._replace(watch=Watch(), modes=[UNSET] * system.switches.modes)
+    if isinstance(method, Adaptive):
+        sizes = Sizes.at_first(system.values(y)) if method.atol is None else None
+        levels: list[Number] = [math.inf] * system.equations.size
+        if system.equations.has_levels:
+            levels = [select(x > 0.0, x, math.inf) for x in system.bare_captured[-len(levels) :]]
+        state = state._replace(sizes=sizes, levels=levels)
+    return state
 
 
-def time_reached(system: System, state: State, start: Number, end: Number) -> Number:
-    """By a solve with an event function."""
+def further_results(system: System, state: State, start: Number, end: Number) -> list[Number]:
+    """After the state: the time that a solve with an event function has reached, or the levels."""
+    if system.equations.has_levels:
+        return [select(level < math.inf, level, 0.0) for level in state.levels or ()]
+    if not system.equations.has_event:
+        return []
     done = select(system.bare(end - start) < 0.0, -state.progress.done, state.progress.done)
-    return select(state.progress.status == float(Status.AT_EVENT), start + done + state.drift, end)
+    return [
+        select(state.progress.status == float(Status.AT_EVENT), start + done + state.drift, end)
+    ]
 
 
 def tick(
@@ -92,10 +106,12 @@ def _controlled(
     if is_adaptive:
         size = select(progress.size > 0.0, progress.size, control.first_size(settings))
     time, wanted, look = start + sign * progress.done + state.drift, size, None
-    now = system.bare(time)
+    now, tolerance = system.bare(time), _tolerance(system, method, settings, state)
     if state.watch:
         system.modes = state.modes
-        look = Lookout(system, settings, progress, state.watch, time, state.y, sign)
+        look = Lookout(
+            system, settings, progress, state.watch, time, state.y, sign, tolerance.errors
+        )
         progress = progress.ended_if(look.is_endless, Status.ENDLESS, now)
         progress = progress.ended_if(look.is_at_event, Status.AT_EVENT, now)
         wanted = lesser(size, look.aim)
@@ -106,20 +122,19 @@ def _controlled(
     length = select(is_active, look.length(length, state.drift) if look else length, 0.0)
 
     trial = method._step(system, time, state.y, length)
-    error: Number = 0.0
+    is_good: Truth = True
     factor: Number = 1.0
+    is_blind: Truth = False
+    troughs, is_instant = None, look.is_instant if look else False
     if isinstance(method, Adaptive):
         step = Step(time, state.y, length, trial)
-        error = control.squared_error(settings, *system.controlled(step))
-        factor = control.resizing(error, method._order)
-    is_good, is_instant = error <= 1.0, look.is_instant if look else False
-    accepted = is_good
-    if look:
-        is_late, bend = look.judge(length, trial.state)
-        if is_adaptive:
-            factor = lesser(factor, control.resizing(bend, _BEND_ORDER))
-            is_good = is_good & (bend <= 1.0)
-        accepted = is_instant | is_good & negation(is_late)
+        error, troughs, is_blind = _error(system, method, settings, state, step, tolerance)
+        is_good, factor = error <= 1.0, control.resizing(error, method._order)
+    is_late, bend = look.judge(length, trial.state) if look else (False, None)
+    if is_adaptive and (bend := _with_bumps(system, settings, state, step, bend)) is not None:
+        factor = lesser(factor, control.resizing(bend, _BEND_ORDER))
+        is_good = is_good & (bend <= 1.0)
+    accepted = is_instant | is_good & negation(is_late)
     progress = progress.ended_if(is_active & negation(trial.is_ok), Status.STOPPED, now)
     accepted = system.accepts(is_active & accepted & trial.is_ok)
 
@@ -142,12 +157,64 @@ def _controlled(
         size=select(is_active, select(is_short, size, resized), progress.size),
     )
     if trial.is_stiff is not False:
+        # An explicit method that keeps overshooting onto a pole is at its limit of stability.
         progress = control.with_stiffness(
-            progress, settings, advanced, trial.is_stiff, remaining, now
+            progress, settings, advanced, trial.is_stiff, is_blind, remaining, now
         )
+    levels = None
+    if troughs and state.levels:
+        levels = system.each(advanced, troughs.levels, state.levels)
+        progress = progress._replace(
+            loses_digits=progress.loses_digits | advanced & troughs.is_lost
+        )
+    sizes = tolerance.after(is_active, advanced, factor, remaining)
     progress, watch = _within_limits(progress, watch, settings, now, is_adaptive)
     y = system.chosen(accepted, trial.state, state.y)
-    return State(y, drift, progress, watch, system.modes)
+    return State(y, drift, progress, watch, system.modes, sizes, levels)
+
+
+def _slides(state: State) -> Truth:
+    return state.watch.slide > 1.0 if state.watch else False
+
+
+def _tolerance(system: System, method: OdeMethod, settings: Settings, state: State) -> Tolerance:
+    y = system.values(state.y)
+    if not state.sizes:
+        return Tolerance(system, settings, y)
+    shortest = control.smallest_size(state.progress, settings)
+    return Fitted(system, settings, y, state.sizes, shortest, _slides(state), method._is_implicit)
+
+
+def _error(
+    system: System,
+    method: Adaptive,
+    settings: Settings,
+    state: State,
+    step: Step,
+    tolerance: Tolerance,
+) -> tuple[Number, Troughs, Truth]:
+    """Squared, and over the tolerance. It is infinite where the method's estimate is blind."""
+    assert state.levels
+    error, size = tolerance.squared_error(step), system.equations.size
+    noticeable = _NOTICEABLE_IF_FITTED if state.sizes else _NOTICEABLE
+    noticeable_here = noticeable + 10 * math.sqrt(size) * settings.rtol
+    troughs = Troughs(system, step, state.levels, tolerance.floors, noticeable_here)
+    is_blind = troughs.is_too_long if method._is_implicit else False
+    if system.features.denominators.outputs:
+        is_blind = is_blind | passes_a_pole(system, step, system.is_active & (error <= 1.0))
+    return select(is_blind, math.inf, error), troughs, is_blind
+
+
+def _with_bumps(
+    system: System, settings: Settings, state: State, step: Step, bend: Number | None
+) -> Number | None:
+    """The squared bend of the margins, or the coarseness for the features if that is more."""
+    if not system.features.kinds:
+        return bend
+    shortest = _BRIEF * control.resolution(system.bare(step.time), state.progress, settings)
+    is_asked = (magnitude(system.bare(step.length)) > shortest) & negation(_slides(state))
+    ratio = select(is_asked, coarseness(system, step), 0.0)
+    return ratio * ratio if bend is None else greater(bend, ratio * ratio)
 
 
 def _within_limits(

@@ -38,6 +38,7 @@ class Switches:
     kinds: tuple[Margin, ...]  # an event function has the last margin
     slope: Function  # to a fault and the slopes
     margins: Function
+    both: Function  # to the slopes and the margins
     rates: Function  # of the margins, along the solution
     # Also takes the margin that was crossed, whether its switch slides from now on, whether those
     # that slid are locked again, and whether the event function takes its present sign.
@@ -116,7 +117,7 @@ def _in_body(body: Function, moving: Sequence[int]) -> list[_Switch]:
     return _find(body, moving, body.outputs, len(body.outputs) - 1)
 
 
-class _Copy:
+class Copy:
     """A function written into a graph, with modes for its switches."""
 
     def __init__(
@@ -173,8 +174,8 @@ def _locked_body(body: Function, moving: tuple[int, ...]) -> Function:
     own, held = ([graph.input((name, p)) for p in range(body.arity)] for name in ("own", "held"))
     least = [graph.input("below"), graph.input("above")]
     inputs = [*own[:count], *held[:count], *least, *own[count:], *held[count:]]
-    deciding = _Copy(graph, body, held)
-    copy = _Copy(graph, body, own, switches, lambda s, _: s.mode(graph, deciding.operands(s)))
+    deciding = Copy(graph, body, held)
+    copy = Copy(graph, body, own, switches, lambda s, _: s.mode(graph, deciding.operands(s)))
     in_use = copy.in_use(body.outputs)
     for switch in switches:
         for side, margin in enumerate(copy.sides[switch]):
@@ -208,7 +209,7 @@ def _built(equations: Equations) -> Switches | None:
         for switch in switches
     }
     inputs = arguments + [mode for own in modes.values() for mode in own]
-    copy = _Copy(graph, function, arguments, switches, lambda switch, _: modes[switch])
+    copy = Copy(graph, function, arguments, switches, lambda switch, _: modes[switch])
     owners, margins = list[_Switch](), list[int]()
     for switch in switches:
         below, above = copy.sides[switch]
@@ -226,6 +227,7 @@ def _built(equations: Equations) -> Switches | None:
         tuple(kinds),
         graph.function(inputs, copy.outputs[: 1 + size]),
         graph.function(inputs, margins),
+        graph.function(inputs, slopes + margins),
         graph.function(inputs, rates),
         graph.function(inputs + orders, turned),
         _feeds_a_path(function, size),
@@ -246,7 +248,7 @@ def _with_event_as_switch(equations: Equations) -> Function:
 
 
 def _turned(
-    old: _Copy,
+    old: Copy,
     arguments: list[int],
     owners: list[_Switch],
     event: _Switch | None,
@@ -284,7 +286,7 @@ def _turned(
             *rest,
         ]
 
-    new = _Copy(graph, old.function, arguments, list(old.modes), mode_of)
+    new = Copy(graph, old.function, arguments, list(old.modes), mode_of)
     in_use, modes = new.in_use(old.function.outputs[1:]), []
     for switch in numbers:
         first, *rest = new.modes[switch]

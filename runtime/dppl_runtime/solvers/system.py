@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 from dppl_runtime.graphs.derivatives import Pattern, jacobian_of
 from dppl_runtime.graphs.graph import Function
 from dppl_runtime.graphs.linear import Solver
-from dppl_runtime.solvers.methods.base import Vector
+from dppl_runtime.solvers.analysis import slopes_of
+from dppl_runtime.solvers.features import Features, features_of
+from dppl_runtime.solvers.methods.base import Trial, Vector
 from dppl_runtime.solvers.problem import Equations
 from dppl_runtime.solvers.switches import Switches
 from dppl_runtime.values.kinds import Number, Truth
+from dppl_runtime.values.ops import select
+
+Body = Callable[[list[Number]], tuple[Truth, list[Number]]]
+
+
+class Step(NamedTuple):
+    time: Number
+    y: Vector
+    length: Number
+    trial: Trial
 
 
 class System:
@@ -27,6 +39,7 @@ class System:
         self.equations, self.switches, self.captured = equations, switches, captured
         self.bare_captured = captured
         self.modes: Sequence[Number] | None = None  # None while the switches are not locked
+        self.slopes = slopes_of(switches.slope if switches else equations.function, equations.size)
 
     # What an engine provides
 
@@ -61,7 +74,7 @@ class System:
     def values(self, vector: Vector) -> list[Number]:
         raise NotImplementedError
 
-    def controlled(self, step: Any) -> list[list[list[Number]]]:
+    def controlled(self, step: Step) -> list[list[list[Number]]]:
         """The old state, the new one and the error: the values, and each derivative of them."""
         raise NotImplementedError
 
@@ -73,6 +86,11 @@ class System:
         """False only if the condition holds nowhere, so that the work for it can be left out."""
         raise NotImplementedError
 
+    def repeat(self, go: Truth, body: Body, carried: list[Number]) -> list[Number]:
+        """`go, carried = body(carried)` while `go` holds, on bare numbers. It also saves a kernel
+        work that is seldom needed."""
+        raise NotImplementedError
+
     def accepts(self, condition: Truth) -> Truth:
         """Sees the verdict on each step."""
         raise NotImplementedError
@@ -81,7 +99,16 @@ class System:
         """Where `fault` holds, the program would have stopped with an error at this point."""
         raise NotImplementedError
 
+    def each(self, condition: Truth, a: Sequence[Number], b: Sequence[Number]) -> list[Number]:
+        return [select(condition, *pair) for pair in zip(a, b)]
+
     # The right-hand side
+
+    @cached_property
+    def features(self) -> Features:
+        return features_of(
+            self.switches.both if self.switches else self.slopes, self.equations.size
+        )
 
     def _slope_at(self, t: Number, y: Vector) -> tuple[Function, list[Number]]:
         arguments = [t, *self.unpacked(y), *self.captured]
@@ -99,7 +126,7 @@ class System:
         self, t: Number, y: Vector, c: Number
     ) -> tuple[Callable[[Vector], Vector], Vector]:
         (function, arguments), size = self._slope_at(t, y), self.equations.size
-        jacobian, pattern = jacobian_of(_slopes_of(function, size), 1 + size)
+        jacobian, pattern = jacobian_of(slopes_of(function, size), 1 + size)
         drift: list[Number] = [0.0] * size
         matrix: dict[tuple[int, int], Number] = {(row, row): 1.0 for row in range(size)}
         for (row, column), entry in zip(pattern, self.run(jacobian, arguments)):
@@ -128,13 +155,6 @@ class System:
         return self.run(self.switches.margins, [t, *self.unpacked(y), *self.captured, *self.modes])
 
     def at(self, function: Function, t: Number, y: Sequence[Number], *more: Number) -> list[Number]:
-        """One of the switches' functions, on bare numbers."""
-        assert self.modes is not None
-        results = self.run(function, [t, *y, *self.bare_captured, *self.modes, *more])
+        """`slopes`, or another function that takes the modes, on bare numbers."""
+        results = self.run(function, [t, *y, *self.bare_captured, *(self.modes or ()), *more])
         return list(map(self.bare, results))
-
-
-@lru_cache(maxsize=64)
-def _slopes_of(function: Function, size: int) -> Function:
-    graph, inputs, outputs = function.opened()
-    return graph.function(inputs, outputs[1 : 1 + size])

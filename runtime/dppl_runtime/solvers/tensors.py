@@ -17,9 +17,9 @@ from dppl_runtime.graphs.linear import Solver, applied, inverted
 from dppl_runtime.solvers.companion import Companion
 from dppl_runtime.solvers.methods.base import Vector
 from dppl_runtime.solvers.problem import Equations, Problem
-from dppl_runtime.solvers.stepping import Step, is_on_a_grid
+from dppl_runtime.solvers.stepping import is_on_a_grid
 from dppl_runtime.solvers.switches import switches_of
-from dppl_runtime.solvers.system import System
+from dppl_runtime.solvers.system import Body, Step, System
 from dppl_runtime.values import ops
 from dppl_runtime.values.kinds import Number, SomeNumber, Truth
 from dppl_runtime.values.tensors import (
@@ -140,6 +140,12 @@ class TensorSystem(System):
 
     def may(self, condition: Truth) -> bool:
         return ops.anywhere(condition)
+
+    def repeat(self, go: Truth, body: Body, carried: list[Number]) -> list[Number]:
+        while ops.anywhere(go):
+            again, following = body(carried)
+            go, carried = go & again, self.each(go, following, carried)
+        return carried
 
     def accepts(self, condition: Truth) -> Truth:
         if self.companion:

@@ -3,7 +3,8 @@
 An undefined operation matters if another number in place of its 0 changes a run's density or
 result. That is not tried if the inference has seen a guard drop each (`batching/doubts.py`). A
 solver's error is judged by how far a refined solver would move the weights, as in importance
-sampling.
+sampling. A state that has lost its digits may be as wrong in a refined solve, so the solves of
+these runs report that themselves.
 """
 
 import math
@@ -52,6 +53,7 @@ def audit(model: Model, outcome: Outcome, runs: int, seconds: float) -> list[Dou
     if not trial.shares.any():
         return []
     found = [*_undefined_operations(trial), *_solver_errors(trial, outcome)]
+    found += [Doubt(*note) for note in trial.met.notes]
     # A model that reads the clock, say, differs from itself, and nothing can be told of it.
     return found if found and not _changed_share(trial, trial.varied()) else []
 

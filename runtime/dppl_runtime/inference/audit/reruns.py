@@ -39,6 +39,7 @@ class Rerun:
     count: int = 0  # of solves so far
     solves: dict[str, OdeMethod] = field(default_factory=dict)
     operations: dict[Operation, None] = field(default_factory=dict)
+    notes: dict[tuple[str, str, str], None] = field(default_factory=dict)
     shadows: dict[Hashable, Value] | None = field(default_factory=dict)
 
     def method_for(self, method: OdeMethod) -> OdeMethod:
@@ -55,6 +56,9 @@ class Rerun:
             return False
         self.operations[met := (current_line(), operation)] = None
         return met in self.replaced
+
+    def note(self, line: str, finding: str, remedy: str) -> None:
+        self.notes[finding, remedy, line] = None
 
 
 class Trial:

@@ -46,6 +46,9 @@ class _Watch:
             self.met[met] += 1
         return False
 
+    def note(self, line: str, finding: str, remedy: str) -> None:
+        pass
+
     def _note_use(self) -> None:
         self.met[UNDEFINED] = 1
 

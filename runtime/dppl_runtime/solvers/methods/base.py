@@ -12,6 +12,7 @@ from dppl_runtime.values.kinds import Number, Routine, Truth
 # A state or a slope. Each engine has its own form, so a method only passes it to the system.
 Vector = Any
 
+DEPTH = 1e-6  # without an `atol`, the part of its peak down to which a state is held to `rtol`
 _TIGHTER = 30  # halves the steps of a method of fifth order
 
 
@@ -72,19 +73,25 @@ class OdeMethod:
 
 @dataclass(frozen=True)
 class Adaptive(OdeMethod):
-    """A method that estimates its error, and gets a step size for each particle."""
+    """A method that estimates its error, and gets a step size for each particle.
+
+    Without an `atol`, it fits one to each state.
+    """
 
     rtol: float = 1e-8
-    atol: float = 1e-8
+    atol: float | None = None
     max_step: float | None = None
     step_limit: int | None = None
+    _depth: float = field(default=DEPTH, repr=False, kw_only=True)
 
     _order: ClassVar[int]  # the power of the step length that the estimate grows with
 
     def __post_init__(self) -> None:
-        for name in ("rtol", "atol"):
-            object.__setattr__(self, name, float(getattr(self, name)))
-        if not (self.rtol >= 0 and self.atol >= 0 and 0 < self.rtol + self.atol < math.inf):
+        object.__setattr__(self, "rtol", float(self.rtol))
+        if self.atol is not None or not self.rtol:  # a fitted one is a part of `rtol`
+            object.__setattr__(self, "atol", 1e-8 if self.atol is None else float(self.atol))
+        atol = self.atol or 0.0
+        if not (self.rtol >= 0 and atol >= 0 and 0 < self.rtol + atol < math.inf):
             raise DpplError("`rtol` and `atol` have to be finite, not negative, and not both 0")
         if self.max_step is not None:
             object.__setattr__(self, "max_step", float(self.max_step))
@@ -95,6 +102,10 @@ class Adaptive(OdeMethod):
                 raise DpplError(f"the limit on steps has to be a whole number from 1, not {limit}")
             object.__setattr__(self, "step_limit", operator.index(limit))
 
+    def _form(self) -> Hashable:
+        return super()._form(), self.atol is None
+
     def _refined(self) -> Self:
         limit = self.step_limit and 4 * self.step_limit
-        return replace(self, rtol=self.rtol / _TIGHTER, atol=self.atol / _TIGHTER, step_limit=limit)
+        atol = self.atol and self.atol / _TIGHTER
+        return replace(self, rtol=self.rtol / _TIGHTER, atol=atol, step_limit=limit)
