@@ -60,6 +60,19 @@ def test_awkward_brackets(f, low, high, root):
     )
 
 
+@pytest.mark.parametrize(
+    ("equations", "guess", "root"),
+    [
+        ("a * a - 2e36, exp b - 2.", "1e18, 10.", (2**0.5 * 1e18, math.log(2))),
+        ("a * b - 1e-14, a - b - 1e-3", "1e-3, 1e-7", (1e-3 + 1e-11, 1e-14 / (1e-3 + 1e-11))),
+        ("a + 1e24 * b - 3., a - 1e24 * b - 1.", "1., 0.", (2, 1e-24)),
+    ],
+)
+def test_unknowns_of_very_different_sizes(equations, guess, root):
+    got = run(f"solveRoot (lam (a, b). ({equations})) ({guess})")
+    assert got == pytest.approx(root, rel=1e-11, abs=0)
+
+
 def test_a_system_that_needs_row_exchanges_and_damping(engine):
     got = run("""
     let root = lam a. solveRoot
@@ -115,6 +128,9 @@ def test_under_inference(method, root):
         ("findRoot (lam x. x * x + 1.) 0. 1.", "signs differ"),
         ("findRoot (lam x. tan x) 1. 2.", "a pole"),
         ("solveRoot (lam x. x * x + 1.) 0.7", "`solveRoot`"),
+        ("solveRoot (lam (a, b). (a - 1e18, b * b + 2.)) (1e18, 10.)", "no root"),
+        ("solveRoot (lam (a, b). (a - 1e9, a - 1e9 + b * b + 2.)) (1e9, 1e9)", "no root"),
+        ("solveRoot (lam (a, b). (a - 1., b * b + 2e-18)) (1., 1e-8)", "no root"),
         ("(solveRoot (lam (a, b). (b - 0.3 * a, 0.3 * a - b)) (1., 1.)).0", "singular Jacobian"),
         ("diff1P (lam a. findRoot (lam x. x * x * x - a) -1. 1.) 0.", "no derivative"),
         (

@@ -10,7 +10,7 @@ from dppl_runtime.diff import as_scope, diff
 from dppl_runtime.graphs.derivatives import factor_at, solved
 from dppl_runtime.graphs.linear import Solver, attached, factored
 from dppl_runtime.graphs.tracing import Trace
-from dppl_runtime.solvers.control import EPSILON, greater, lesser, magnitude
+from dppl_runtime.solvers.control import EPSILON, any_of, greater, lesser, magnitude
 from dppl_runtime.solvers.hazards import required
 from dppl_runtime.values import ops
 from dppl_runtime.values.kinds import Number, SomeNumber, Truth, Value
@@ -18,9 +18,11 @@ from dppl_runtime.values.nests import Outline, flatten, leaves_like, unflatten
 from dppl_runtime.values.ops import div, negation, select
 
 _Numbers = list[Number]
+_Entries = dict[tuple[int, int], Number]  # of a Jacobian, by row and column
 _MOST_ROUNDS = 400.0
 _POLE = 1e-3  # of the values at the ends: what is left at a change of sign that is no zero
 _EXACT, _NOISY = 1e-11, 1e-7  # Newton steps that end the search; the second if nothing helps more
+_ROUNDING = 16 * EPSILON  # of the terms of an equation
 _DESCENT, _LEAST_DAMPING = 1e-4, 1e-10
 _SINGULAR = 1e13  # a condition number
 
@@ -38,7 +40,7 @@ class _Equations:
     def residual(self, x: _Numbers) -> _Numbers:
         return context.lanes.in_place(self._flat, tuple(x)) if context.lanes else self._flat(*x)
 
-    def solver(self, x: _Numbers) -> tuple[Solver, dict[tuple[int, int], Number]]:
+    def solver(self, x: _Numbers) -> tuple[Solver, _Entries]:
         """With the Jacobian, and its entries."""
         units = [[float(i == j) for i in range(self.size)] for j in range(self.size)]
         columns = [diff(self.residual, x, unit) for unit in units]
@@ -80,7 +82,7 @@ class _Traced(_Equations):
         assert isinstance(context.trace, Trace)
         return context.trace.inlined(self.function, x + self.captured)
 
-    def solver(self, x: _Numbers) -> tuple[Solver, dict[tuple[int, int], Number]]:
+    def solver(self, x: _Numbers) -> tuple[Solver, _Entries]:
         trace = context.trace
         assert isinstance(trace, Trace)
         factor = factor_at(trace.graph, self.function, trace.nodes(x + self.captured))
@@ -180,44 +182,52 @@ def _largest(numbers: Sequence[Number]) -> Number:
 
 
 def _near(f: Callable[[Value], Value], guess: Number) -> Number:
-    """Newton's method. A step is halved until the residual falls."""
+    """Newton's method. A step is halved until the residual falls.
+
+    Each equation is measured against its own terms, and each unknown against its own size, so that
+    a large one hides nothing of the others.
+    """
     leaves, outline = flatten(guess)
     if not (size := len(leaves)):
         return guess
     equations, start = _equations(f, outline, size), list(map(ops.detach, leaves))
-    reach = _largest(start)
 
     def improved(carried: _Numbers) -> tuple[Truth, _Numbers]:
-        rounds, damping, norm, _, _, *rest = carried
-        x, step = rest[:size], rest[size:]
+        rounds, damping, norm, _, was_singular, was_near, *rest = carried
+        x, step, units = rest[:size], rest[size : 2 * size], rest[2 * size :]
         trial = [a + damping * b for a, b in zip(x, step)]
         values = list(map(ops.detach, equations.residual(trial)))
-        is_better = _largest(values) <= (1.0 - _DESCENT * damping) * norm
+        is_better = _largest(list(map(div, values, units))) <= (1.0 - _DESCENT * damping) * norm
         solve, jacobian = equations.solver(trial)
-        following, width = solve([-value for value in values]), _largest(trial)
-        scales = [magnitude(a) + select(width > 0.0, 1e-5 * width, 1.0) for a in trial]
-        is_exact = is_better & (_largest(list(map(div, following, scales))) <= _EXACT)
+        following, sizes = solve([-value for value in values]), list(map(magnitude, trial))
+        felt = _felt(solve, jacobian, sizes)
+        is_exact = _is_within(following, [_EXACT * a + _ROUNDING * b for a, b in zip(sizes, felt)])
+        is_exact = is_better & is_exact
         is_noise = negation(is_better) | (rounds >= _MOST_ROUNDS)
-        is_found = is_exact | is_noise & (rounds > 0.0) & (
-            _largest(step) <= _NOISY * (width + reach)
-        )
-        is_singular = is_better & negation(_condition(solve, jacobian, scales) < _SINGULAR)
+        is_found = is_exact | is_noise & (was_near != 0.0)
+        # The guess is the only measure of an unknown whose root is 0.
+        near = [_NOISY * (a + lesser(1.0, magnitude(b))) for a, b in zip(sizes, start)]
+        is_near = _is_within(following, [a + 64 * _ROUNDING * b for a, b in zip(near, felt)])
+        is_singular = is_better & negation(_condition(solve, jacobian, sizes, felt) < _SINGULAR)
         is_stuck = is_better & negation(ops.is_finite(_largest(following)))
         goes_on = (
             negation(is_found | is_stuck) & (damping > _LEAST_DAMPING) & (rounds < _MOST_ROUNDS)
         )
+        terms = _terms(jacobian, [a + magnitude(b) for a, b in zip(sizes, following)])
+        terms = [select(term > 0.0, term, math.inf) for term in terms]
         trial = [select(is_exact, a + b, a) for a, b in zip(trial, following)]
         return goes_on, [
             rounds + 1.0,
             select(is_better, 1.0, 0.5 * damping),
-            select(is_better, _largest(values), norm),
+            select(is_better, _largest(list(map(div, values, terms))), norm),
             select(is_found, 1.0, 0.0),
-            select(is_better, select(is_singular, 1.0, 0.0), carried[4]),
-            *[select(is_better, a, b) for a, b in zip(trial + following, rest)],
+            select(is_better, select(is_singular, 1.0, 0.0), was_singular),
+            select(is_better, select(is_near, 1.0, 0.0), was_near),
+            *[select(is_better, a, b) for a, b in zip(trial + following + terms, rest)],
         ]
 
-    _, _, _, found, singular, *rest = equations.repeat(
-        improved, [0.0, 1.0, math.inf, 0.0, 0.0, *start, *[0.0] * size]
+    _, _, _, found, singular, _, *rest = equations.repeat(
+        improved, [0.0, 1.0, math.inf, 0.0, 0.0, 0.0, *start, *[0.0] * size, *[1.0] * size]
     )
     reason = (
         "`solveRoot` meets a singular Jacobian (is an equation redundant, or the guess at a turn?)"
@@ -227,10 +237,31 @@ def _near(f: Callable[[Value], Value], guess: Number) -> Number:
     return unflatten(outline, _result(equations, root, "solveRoot"))
 
 
-def _condition(solve: Solver, jacobian: dict[tuple[int, int], Number], scales: _Numbers) -> Number:
-    """An estimate that the units of the unknowns and of the equations do not change."""
-    probe: _Numbers = [0.0] * len(scales)
+def _is_within(steps: _Numbers, bounds: _Numbers) -> Truth:
+    is_out = [negation(magnitude(step) <= bound) for step, bound in zip(steps, bounds)]
+    return negation(any_of(is_out)) & ops.is_finite(_largest(bounds))
+
+
+def _terms(jacobian: _Entries, sizes: _Numbers) -> _Numbers:
+    """How large the terms of each equation are, if the unknowns have these sizes."""
+    terms: _Numbers = [0.0] * len(sizes)
     for (row, column), entry in jacobian.items():
-        probe[row] = probe[row] + magnitude(entry) * scales[column]
-    solution = solve([x * math.cos(1.0 + 2.4 * row) for row, x in enumerate(probe)])
-    return _largest(list(map(div, solution, scales)))
+        terms[row] = terms[row] + magnitude(entry) * sizes[column]
+    return terms
+
+
+def _felt(solve: Solver, jacobian: _Entries, sizes: _Numbers) -> _Numbers:
+    """Roughly how far each unknown would move, if each equation were off by its terms."""
+    probe = [x * math.cos(1.0 + 2.4 * row) for row, x in enumerate(_terms(jacobian, sizes))]
+    return list(map(magnitude, solve(probe)))
+
+
+def _condition(solve: Solver, jacobian: _Entries, sizes: _Numbers, felt: _Numbers) -> Number:
+    """An estimate that the units of the unknowns and of the equations do not change.
+
+    An unknown near 0 gets a size from the others, but none that its equations would not feel.
+    """
+    lent = 1e-5 * _largest(sizes)
+    scales = [a + lesser(lent, b) for a, b in zip(sizes, felt)]
+    scales = [select(x > 0.0, x, select(lent > 0.0, lent, 1.0)) for x in scales]
+    return _largest(list(map(div, _felt(solve, jacobian, scales), scales)))
