@@ -23,7 +23,7 @@ BENCHMARKS ?= compiler inference filters pyro_models odes stiff sizes samplers l
 bench: .venv/bench
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
-FUZZED := meaning promises plates random_loops dependence enumeration switches calibration
+FUZZED := meaning promises plates random_loops dependence enumeration switches invariance calibration
 fuzz: .venv/test
 	$(BIN)/python -m pytest --numprocesses 2 --programs $(PROGRAMS) $(FUZZED:%=tests/test_%.py)
 
