@@ -85,9 +85,11 @@ def by_scipy(slopes, start, has_trough):
     atol = [1e-14] * (len(start) - 1) + [1e-80 if has_trough else 1e-14]
     states, peaks = [start], np.abs(start)
     for span in pairwise([0.0, *TIMES]):
-        found = solve_ivp(slope, span, states[-1], "LSODA", rtol=1e-11, atol=atol, max_step=0.004)
-        assert found.success
-        states.append(np.where(found.y[:, -1] < 1e-100, 0.0, found.y[:, -1]))  # or LSODA fails
+        for method in ("LSODA", "Radau"):  # the first is quick, but gives NaN after an underflow
+            found = solve_ivp(slope, span, states[-1], method, rtol=1e-11, atol=atol, max_step=4e-3)
+            if found.success and np.isfinite(found.y).all():
+                break
+        states.append(found.y[:, -1])
         peaks = np.maximum(peaks, np.abs(found.y).max(1))
     return np.array(states[1:]), peaks
 

@@ -48,6 +48,11 @@ def test_a_state_that_starts_at_0_or_far_from_it(engine, slopes, start, expected
     assert got == pytest.approx(expected, rel=1e-5, abs=0)
 
 
+def test_a_loose_rtol_follows_a_decay_as_far_down():
+    got = run("solveode (Dopri5 {rtol = 1e-4}) (lam t. lam y. -y) 1e9 22.")
+    assert got == pytest.approx(1e9 * math.exp(-22), rel=5e-3)
+
+
 @METHODS
 def test_a_state_that_is_only_rounding_costs_few_steps(engine, method):
     slopes = "lam t. lam (a, z). (-a, 0.1 * a + 0.2 * a - 0.3 * a)"

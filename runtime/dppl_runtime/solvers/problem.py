@@ -156,8 +156,7 @@ class Problem:
             return Settings(0.0, 0.0, method.step_size, limit, self.whole)
         assert isinstance(method, Adaptive)
         longest = method.max_step or self.whole / _FEWEST_STEPS + math.ulp(0.0)
-        atol = method.rtol * method._depth if method.atol is None else method.atol
-        return Settings(method.rtol, atol, longest, limit, self.whole)
+        return Settings(method.rtol, method._floor, longest, limit, self.whole)
 
 
 class Report(NamedTuple):

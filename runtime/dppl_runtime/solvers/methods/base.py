@@ -12,6 +12,7 @@ from dppl_runtime.values.kinds import Number, Routine, Truth
 # A state or a slope. Each engine has its own form, so a method only passes it to the system.
 Vector = Any
 
+_USUAL = 1e-8
 DEPTH = 1e-6  # without an `atol`, the part of its peak down to which a state is held to `rtol`
 _TIGHTER = 30  # halves the steps of a method of fifth order
 
@@ -78,7 +79,7 @@ class Adaptive(OdeMethod):
     Without an `atol`, it fits one to each state.
     """
 
-    rtol: float = 1e-8
+    rtol: float = _USUAL
     atol: float | None = None
     max_step: float | None = None
     step_limit: int | None = None
@@ -89,7 +90,7 @@ class Adaptive(OdeMethod):
     def __post_init__(self) -> None:
         object.__setattr__(self, "rtol", float(self.rtol))
         if self.atol is not None or not self.rtol:  # a fitted one is a part of `rtol`
-            object.__setattr__(self, "atol", 1e-8 if self.atol is None else float(self.atol))
+            object.__setattr__(self, "atol", _USUAL if self.atol is None else float(self.atol))
         atol = self.atol or 0.0
         if not (self.rtol >= 0 and atol >= 0 and 0 < self.rtol + atol < math.inf):
             raise DpplError("`rtol` and `atol` have to be finite, not negative, and not both 0")
@@ -101,6 +102,11 @@ class Adaptive(OdeMethod):
             if not hasattr(limit, "__index__") or operator.index(limit) < 1:
                 raise DpplError(f"the limit on steps has to be a whole number from 1, not {limit}")
             object.__setattr__(self, "step_limit", operator.index(limit))
+
+    @property
+    def _floor(self) -> float:
+        """`atol`, or the share of a state's peak in its place. A loose `rtol` does not raise it."""
+        return min(self.rtol, _USUAL) * self._depth if self.atol is None else self.atol
 
     def _form(self) -> Hashable:
         return super()._form(), self.atol is None
