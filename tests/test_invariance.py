@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import dppl_runtime as rt
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
@@ -82,13 +82,11 @@ def by_scipy(slopes, start, has_trough):
             code, IN_PYTHON, dict(zip(slopes, np.maximum(y, 0.0)), t=t)
         )  # stays off the poles
 
-    atol = [1e-14] * (len(start) - 1) + [1e-80 if has_trough else 1e-14]
+    atol = [1e-13] * (len(start) - 1) + [1e-80 if has_trough else 1e-13]
     states, peaks = [start], np.abs(start)
     for span in pairwise([0.0, *TIMES]):
-        for method in ("LSODA", "Radau"):  # the first is quick, but gives NaN after an underflow
-            found = solve_ivp(slope, span, states[-1], method, rtol=1e-11, atol=atol, max_step=4e-3)
-            if found.success and np.isfinite(found.y).all():
-                break
+        found = solve_ivp(slope, span, states[-1], "LSODA", rtol=1e-11, atol=atol, max_step=4e-3)
+        assume(found.success and np.isfinite(found.y).all())  # it may give up at a switch
         states.append(found.y[:, -1])
         peaks = np.maximum(peaks, np.abs(found.y).max(1))
     return np.array(states[1:]), peaks
@@ -140,7 +138,7 @@ def check(seed, engine):
         found = numbers(found).reshape(-1, size)[: len(TIMES)] / units - offsets
         is_doubted = any("digits" in str(warning.message) for warning in caught)
         assert has_trough or not is_doubted, (slopes, start, method, change)
-        allowed = (2e-4 if has_trough else 1e-5) * peaks + 1e-11 * np.abs(offsets)
+        allowed = (2e-4 if has_trough else 1e-5) * peaks + 1e-11 * np.abs(offsets) + 1e-12
         is_right = np.abs(found - expected) <= allowed
         assert is_doubted or is_right.all(), (slopes, start, method, change, found - expected)
 

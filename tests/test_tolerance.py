@@ -27,6 +27,16 @@ def test_each_state_and_derivative_has_its_own_unit(engine, method):
         assert numbers(m.slopes((dose, gain))) / units == pytest.approx([-2 * g, 4 * g - b], 1e-6)
 
 
+def test_the_linear_systems_of_an_implicit_method_are_in_those_units(engine):
+    m = module("""
+    let levels = lam (u, v, w). solveode (Stiff {stepLimit = 200})
+      (lam t. lam (a, b, c). (-a * exp (-c / w), v * (a / u - b / v), -c * b / v)) (u, 0., 0.) 2.
+    """)
+    for units in [(1e-12, 1e12, 1.0), (1e12, 1e3, 1e-12), (1.0, 1e12, 1e-12)]:
+        expected = [math.exp(-2), 2 * math.exp(-2), 0]
+        assert numbers(m.levels(units)) / units == pytest.approx(expected, rel=1e-6, abs=0)
+
+
 def test_a_gradient_in_molar_units(engine):
     m = module("let y = lam v. solveode (Dopri5 {}) (lam t. lam y. v * cos (9. * t)) 1e-9 2.")
     v = torch.zeros((), dtype=torch.float64, requires_grad=True)

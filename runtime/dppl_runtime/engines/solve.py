@@ -24,7 +24,7 @@ from dppl_runtime.values.piecewise import absolute
 
 Slope = Callable[[Any, Any], Any]
 _DEFAULT = RK4(step_size=0.01)
-_BOTTOM, _STEPS_TO_THE_BOTTOM = 1e-280, 100_000
+_BOTTOM, _STEPS_TO_THE_BOTTOM = 1e-190, 100_000
 
 
 def solve(f: Callable[[Value], Value], y0: Value, t1: Number) -> Value:
@@ -108,7 +108,7 @@ def solved(
 
 
 def _through_troughs(problem: Problem, solution: Solution) -> Solution:
-    """Solve again if a fitted `atol` has lost a state, and follow all as far down as floats go.
+    """Solve again if a fitted `atol` has lost a state, and follow all states much further down.
 
     Not under inference, where such runs are seldom those with weight, and all methods have to
     agree on a run's density. The audit warns there.

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from operator import mul
 from typing import NamedTuple
 
 from dppl_runtime.graphs.derivatives import Pattern, jacobian_of
 from dppl_runtime.graphs.graph import Function
 from dppl_runtime.graphs.linear import Solver
 from dppl_runtime.solvers.analysis import slopes_of
+from dppl_runtime.solvers.control import greater, magnitude
 from dppl_runtime.solvers.features import Features, features_of
 from dppl_runtime.solvers.methods.base import Trial, Vector
 from dppl_runtime.solvers.problem import Equations
 from dppl_runtime.solvers.switches import Switches
 from dppl_runtime.values.kinds import Number, Truth
-from dppl_runtime.values.ops import select
+from dppl_runtime.values.ops import div, select
+
+_SMALLEST_UNIT = 1e-250
 
 Body = Callable[[list[Number]], tuple[Truth, list[Number]]]
 
@@ -31,6 +35,7 @@ class System:
     """An engine says how its numbers are made and looked at; the rest is here."""
 
     is_active: Truth = True  # in the current step; an error where it is not does not count
+    peaks: Sequence[Number] = ()  # of the states, if the tolerance is fitted to them
     moves_in_time: bool  # a step of length 0 then still gives the derivative in the end time
 
     def __init__(
@@ -134,8 +139,26 @@ class System:
                 matrix[row, column - 1] = matrix.get((row, column - 1), 0.0) - c * entry
             else:
                 drift[row] = entry
-        solve = self.factored(tuple(matrix), list(matrix.values()))
+        solve = self._factored_in_own_units(matrix)
         return lambda right: self.packed(solve(self.unpacked(right))), self.packed(drift)
+
+    def _factored_in_own_units(self, matrix: dict[tuple[int, int], Number]) -> Solver:
+        """Pivots are chosen by size, so the state with the largest unit would get them all.
+
+        A state that has no peak yet is measured by what flows into it.
+        """
+        if len(self.peaks) < 2:
+            return self.factored(tuple(matrix), list(matrix.values()))
+        inflows: list[Number] = [0.0] * len(self.peaks)
+        for (i, j), entry in matrix.items():
+            if i != j:
+                inflows[i] = inflows[i] + magnitude(self.bare(entry)) * self.peaks[j]
+        sizes = [select(peak > 0.0, peak, inflow) for peak, inflow in zip(self.peaks, inflows)]
+        units = [greater(_SMALLEST_UNIT, size) for size in sizes]
+        per_unit = [div(1.0, unit) for unit in units]
+        entries = [x if i == j else x * (units[j] * per_unit[i]) for (i, j), x in matrix.items()]
+        solve = self.factored(tuple(matrix), entries)
+        return lambda right: list(map(mul, solve(list(map(mul, right, per_unit))), units))
 
     def square(self, vector: Vector) -> Number:
         return sum([x * x for x in self.values(vector)], 0.0)

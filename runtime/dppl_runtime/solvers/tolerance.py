@@ -33,6 +33,7 @@ _SHORT = (
     1e-3  # of the whole span: a step in which rounding is looked at, though it has not mattered
 )
 _UNDERFLOW = 1e-300
+_NOTHING = 1e-220  # in any unit
 _MOMENTS = 32.0  # at which an inflow that depends on the time is looked at
 _GOLDEN = 0.6180339887
 
@@ -101,11 +102,13 @@ class Fitted(Tolerance):
         self.system, self.settings, self.y, self.seen = system, settings, y, seen
         self.shortest, self.is_implicit = shortest, is_implicit
         self.peaks = [magnitude(start) + move for start, move in zip(seen.starts, seen.moves)]
+        system.peaks = self.peaks
         self.is_opaque = "call" in system.slopes.ops
         deep = may_return(slopes_of(system.equations.function, len(y)), len(y))
         # Steps along a switch shrink with the tolerance itself, and not with a root of it.
         self.floors = [
             settings.atol * select(slides, 1 / DEPTH, _IN_A_TROUGH if is_deep else 1.0) * peak
+            + _NOTHING
             for peak, is_deep in zip(self.peaks, deep)
         ]
         if self.is_opaque:  # nothing is known of its rounding, which may be that of `float32`
