@@ -24,7 +24,7 @@ from dppl_runtime.values.piecewise import absolute
 
 Slope = Callable[[Any, Any], Any]
 _DEFAULT = RK4(step_size=0.01)
-_BOTTOM, _STEPS_TO_THE_BOTTOM = 1e-190, 100_000
+_BOTTOM, _STEPS_TO_THE_BOTTOM = 1e-190, 1_000_000
 
 
 def solve(f: Callable[[Value], Value], y0: Value, t1: Number) -> Value:
@@ -116,12 +116,12 @@ def _through_troughs(problem: Problem, solution: Solution) -> Solution:
     method = problem.method
     if not isinstance(method, Adaptive) or method.atol is not None or context.run or context.trace:
         return solution
-    if not ops.anywhere(unwrap(solution.report.loses_digits)):
+    if not ops.anywhere(is_lost := unwrap(solution.report.loses_digits) != 0):
         return solution
     deeper = replace(method, _depth=_BOTTOM, step_limit=method.step_limit or _STEPS_TO_THE_BOTTOM)
     again = run_on_best_engine(replace(problem, method=deeper))
     failed = [unwrap(x.report.status) >= float(Status.EXPLODED) for x in (solution, again)]
-    return solution if ops.anywhere(failed[1] & ops.negation(failed[0])) else again
+    return solution if ops.anywhere(failed[1] & (is_lost | ops.negation(failed[0]))) else again
 
 
 def _checked_times(method: OdeMethod, times: list[Number]) -> list[Number]:
