@@ -2,10 +2,12 @@
 
 import math
 
+import dppl_runtime as rt
 import pytest
+import torch
 from scipy.special import sici
 
-from support import failure, near, run
+from support import failure, module, near, run
 
 pytestmark = pytest.mark.filterwarnings("error::dppl_runtime.DpplWarning")
 BELL = "exp (-(t - 30.) * (t - 30.))"
@@ -69,3 +71,18 @@ def test_a_zero_of_a_denominator_that_is_no_pole(engine, slope):
     (y 3., diff1A y 3.)
     """)
     assert near(got, (sici(3)[0] + sici(2)[0], math.sin(3) / 3 - math.sin(2) / 2), 1e-7)
+
+
+@pytest.mark.parametrize("method", ["Dopri5", "Stiff"])
+def test_reverse_mode_through_bumps_in_small_units(method):
+    m = module(f"""
+    let total = lam heights : [Float].
+      let bump = lam t. lam i. get heights i * pdfGaussian (int2float i + 0.5) 0.01 t in
+      let flow = lam y. 1e-9 * y / (1e-10 + y) in
+      let slopes = lam t. lam (a, b). (foldl addf 0. (create 4 (bump t)) - flow a, flow a) in
+      let (a, b) = solveode ({method} {{}}) slopes (0., 0.) 9. in a + b
+    """)
+    heights = [torch.full((8,), 1e-9, dtype=torch.float64, requires_grad=True) for _ in range(4)]
+    with rt.settings(engine="fused"):
+        slopes = torch.autograd.grad(m.total(heights).sum(), heights)
+    assert near([slope.tolist() for slope in slopes], [[1.0] * 8] * 4, 1e-6)
