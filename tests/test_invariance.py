@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 from support import module, numbers
 
 TIMES = [0.7, 3.0, 6.5, 10.0]
+SHARP = [1e-6, 1e-3]  # levels of half saturation that make a system stiff
 NAMES = ["a", "b", "c", "d"]
 # With these, a slope is both CoreDPPL and Python.
 IN_PYTHON = {**vars(math), "absf": abs, "gate": lambda x: float(x > 0)}
@@ -38,7 +39,7 @@ def random_input(rng):
 
 def random_flow(rng, source, other):
     """Out of a state, and 0 when that is."""
-    rate, half = round(rng.uniform(0.2, 3), 2), rng.choice([1e-6, 1e-3, 0.5])
+    rate, half = round(rng.uniform(0.2, 3), 2), rng.choice([*SHARP, 0.5])
     return f"{rate} * " + rng.choice(
         [
             source,
@@ -111,7 +112,10 @@ def check(seed, engine):
     rng = random.Random(seed)
     slopes, start, has_trough = system = random_system(rng)
     (expected, peaks), size = by_scipy(*system), len(start)
-    states = in_any_units(slopes, method := rng.choice(["Dopri5", "Stiff"]))
+    method = rng.choice(["Dopri5", "Stiff"])
+    if engine != "fused" and any(f"({half} +" in str(slopes) for half in SHARP):
+        method = "Stiff"  # `Dopri5` would take minutes to give up there
+    states = in_any_units(slopes, method)
     plain = {"units": [1.0] * size, "offsets": [0.0] * size, "second": 1.0, "t0": 0.0, "end": []}
     offsets = [rng.choice([-1, 1]) * 10 ** rng.uniform(0, 5) for _ in range(size)]
     changes = [
@@ -147,3 +151,9 @@ def check(seed, engine):
 @given(st.integers(0, 2**32))
 def test_no_change_of_coordinates_changes_a_result(seed):
     check(seed, "fused")
+
+
+@settings(max_examples=max(3, settings().max_examples // 200))
+@given(st.integers(0, 2**32))
+def test_nor_on_the_reference_engine(seed):
+    check(seed, "torchdiffeq")
