@@ -156,3 +156,9 @@ def test_types(root):
     assert types(f"let a = 1.\nlet d = Gaussian ({root}) 1.")["d"] == "Dist FloatN"
     assert "piecewise" in rejection(f"diff1A (lam a. {root}) 1.")
     assert "Wiener" in rejection(f"let w = assume (Wiener ()) in diff1P (lam a. w ({root})) 1.")
+
+
+def test_a_jump_beside_a_huge_end_is_no_root():
+    with pytest.raises(rt.DpplError, match="found a jump"):
+        run("findRoot (lam x. if x < 1. then x - 2. else exp x) 0. 50.")
+    assert run("findRoot (lam x. exp x - 2.) 0. 50.") == pytest.approx(math.log(2))

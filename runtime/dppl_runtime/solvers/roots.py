@@ -21,6 +21,7 @@ _Numbers = list[Number]
 _Entries = dict[tuple[int, int], Number]  # of a Jacobian, by row and column
 _MOST_ROUNDS = 400.0
 _POLE = 1e-3  # of the values at the ends: what is left at a change of sign that is no zero
+_NEARBY, _GROWTH = 1e-3, 3.0  # a part of the bracket, and the least growth of a value within it
 _EXACT, _NOISY = 1e-11, 1e-7  # Newton steps that end the search; the second if nothing helps more
 _ROUNDING = 16 * EPSILON  # of the terms of an equation
 _DESCENT, _LEAST_DAMPING = 1e-4, 1e-10
@@ -161,7 +162,15 @@ def _bracketed(f: Callable[[Value], Value], low: Number, high: Number) -> Number
         lesser(magnitude(at_a), magnitude(at_b)),
     )
     ends = [select(ops.is_finite(x), magnitude(x), 1.0) for x in (at_low, at_high)]
-    is_zero = left <= _POLE * greater(*ends)
+    # A huge end would excuse any jump. So the value also has to grow on the way out from the root.
+    reach = _NEARBY * magnitude(high - low)
+    nearby = root + select(root < select(root == a, b, a), -reach, reach)
+    nearby = greater(lesser(low, high), lesser(greater(low, high), nearby))
+    is_level = _GROWTH * left > magnitude(ops.detach(equations.residual([nearby])[0]))
+    is_jump = (
+        is_level & (magnitude(nearby - root) > 0.5 * reach) & (left > _ROUNDING * lesser(*ends))
+    )
+    is_zero = (left <= _POLE * greater(*ends)) & negation(is_jump)
     reason = "`findRoot` found a jump, a pole or a NaN, and no zero"
     return _result(equations, required(is_zero, reason, [root]), "findRoot")[0]
 
