@@ -27,9 +27,10 @@ def test_each_state_and_derivative_has_its_own_unit(engine, method):
         assert numbers(m.slopes((dose, gain))) / units == pytest.approx([-2 * g, 4 * g - b], 1e-6)
 
 
-def test_the_linear_systems_of_an_implicit_method_are_in_those_units(engine):
-    m = module("""
-    let levels = lam (u, v, w). solveode (Stiff {stepLimit = 200})
+@pytest.mark.parametrize("atol", ["", ", atol = 1e-22"])
+def test_the_linear_systems_of_an_implicit_method_are_in_those_units(engine, atol):
+    m = module(f"""
+    let levels = lam (u, v, w). solveode (Stiff {{stepLimit = 2000{atol}}})
       (lam t. lam (a, b, c). (-a * exp (-c / w), v * (a / u - b / v), -c * b / v)) (u, 0., 0.) 2.
     """)
     for units in [(1e-12, 1e12, 1.0), (1e12, 1e3, 1e-12), (1.0, 1e12, 1e-12)]:
@@ -121,3 +122,31 @@ def test_under_inference_only_a_trough_with_weight_is_named(method, depth, warns
         method,
     )
     assert any(f"test.dppl:2: {LOST}" in text for text in said) == warns
+
+
+@METHODS
+@pytest.mark.parametrize("options", ["", "atol = 1e-8"])
+@pytest.mark.parametrize("slope", ["(c - t) * y * (1. - y)", "(t - c) * (y - 1.)"])
+def test_a_trough_at_another_level_is_named(method, options, slope):
+    solve = module(
+        f"let y = lam c. solveode ({method} {{{options}}}) (lam t. lam y. {slope}) 0.5 (2. * c)"
+    ).y
+    with rt.settings(engine="fused"):
+        assert solve(3.0) == pytest.approx(0.5, 1e-4)
+        with pytest.warns(rt.DpplWarning, match=f"test.dppl:1: {LOST}"):
+            solve(12.0)
+
+
+def test_a_share_that_stays_at_its_level_is_not_lost(engine):
+    slope = "lam t. lam y. (2. + sin t) * y * (1. - y)"
+    got = run(f"map (lam y. solveode (Dopri5 {{}}) ({slope}) y 30.) [0., 1e-6, 1.]")
+    assert got == pytest.approx([0, 1, 1])
+
+
+def test_a_trough_that_is_split_over_several_solves_is_named(engine):
+    source = """let day = lam y. lam n. (solveode (Dopri5 {ATOL})
+      (lam t. lam y. (t - 9.) * y) (int2float n, y) (int2float n + 1.)).1 in
+      foldl day 1. (range 0 18)"""
+    assert run(source.replace("ATOL", "")) == pytest.approx(1, 1e-5)
+    with pytest.warns(rt.DpplWarning, match=LOST):
+        run(source.replace("ATOL", "atol = 1e-8"))

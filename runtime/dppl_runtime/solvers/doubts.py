@@ -54,8 +54,14 @@ class Doubts:
 
     def _of_lost_digits(self) -> None:
         """Under inference it only matters in runs that have weight, which the audit repeats."""
-        finding = "a state of this solve sinks below `atol` and grows back, so its digits are lost"
-        remedy = "solve with an `atol` below its lowest value, such as 1e-100, or for its logarithm"
+        finding = (
+            "a state of this solve sinks below `atol`, or gets as close to another level, and "
+            "comes back, so its digits are lost"
+        )
+        remedy = (
+            "solve with an `atol` below its lowest value, such as 1e-100, or for its logarithm, "
+            "or for its distance from that level"
+        )
         if not context.run:
             self._say(f"{finding}; {remedy}")
         elif context.audit:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dppl_runtime.solvers import control
+from dppl_runtime.solvers import control, plateaus
 from dppl_runtime.solvers.control import Progress, Settings, Status, greater, lesser, magnitude
 from dppl_runtime.solvers.events import Lookout, Watch, steps_over_a_jump, unlocked
 from dppl_runtime.solvers.features import coarseness, passes_a_pole
@@ -31,6 +31,7 @@ class State(NamedTuple):
     modes: Sequence[Number] | None = None
     sizes: Sizes | None = None
     levels: Sequence[Number] | None = None  # of `Troughs`
+    errors: plateaus.Errors = ()
 
 
 def is_on_a_grid(method: OdeMethod, equations: Equations) -> bool:
@@ -46,7 +47,7 @@ def first_state(system: System, method: OdeMethod, y: Vector) -> State:
         levels: list[Number] = [math.inf] * system.equations.size
         if system.equations.has_levels:
             levels = [select(x > 0.0, x, math.inf) for x in system.bare_captured[-len(levels) :]]
-        state = state._replace(sizes=sizes, levels=levels)
+        state = state._replace(sizes=sizes, levels=levels, errors=plateaus.no_errors(system))
     return state
 
 
@@ -167,10 +168,15 @@ def _controlled(
         progress = progress._replace(
             loses_digits=progress.loses_digits | advanced & troughs.is_lost
         )
+    if errors := state.errors:
+        errors, is_lost = plateaus.carried(
+            system, settings, step, errors, advanced, tolerance.floors
+        )
+        progress = progress._replace(loses_digits=progress.loses_digits | is_lost)
     sizes = tolerance.after(is_active, advanced, factor, remaining)
     progress, watch = _within_limits(progress, watch, settings, now, is_adaptive)
     y = system.chosen(accepted, trial.state, state.y)
-    return State(y, drift, progress, watch, system.modes, sizes, levels)
+    return State(y, drift, progress, watch, system.modes, sizes, levels, errors)
 
 
 def _slides(state: State) -> Truth:
@@ -180,7 +186,7 @@ def _slides(state: State) -> Truth:
 def _tolerance(system: System, method: OdeMethod, settings: Settings, state: State) -> Tolerance:
     y = system.values(state.y)
     if not state.sizes:
-        return Tolerance(system, settings, y)
+        return Tolerance(system, settings, y, method._is_implicit)
     shortest = control.smallest_size(state.progress, settings)
     return Fitted(system, settings, y, state.sizes, shortest, _slides(state), method._is_implicit)
 
@@ -198,7 +204,8 @@ def _error(
     error, size = tolerance.squared_error(step), system.equations.size
     noticeable = _NOTICEABLE_IF_FITTED if state.sizes else _NOTICEABLE
     noticeable_here = noticeable + 10 * math.sqrt(size) * settings.rtol
-    troughs = Troughs(system, step, state.levels, tolerance.floors, noticeable_here)
+    is_first = not (state.sizes or system.equations.has_levels) and state.progress.done == 0.0
+    troughs = Troughs(system, step, state.levels, tolerance.floors, noticeable_here, is_first)
     is_blind = troughs.is_too_long if method._is_implicit else False
     if system.features.denominators.outputs:
         is_blind = is_blind | passes_a_pole(system, step, system.is_active & (error <= 1.0))

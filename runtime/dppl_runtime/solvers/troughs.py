@@ -20,6 +20,7 @@ from dppl_runtime.values.kinds import Number, Truth
 from dppl_runtime.values.ops import div, negation, select
 
 _RETURNED = 100.0  # times both its floor, and its level
+_LOW = 0.1  # of its floor
 _AWAY = 2.0**-30  # takes a state out of a slope, without the trouble that 0 may cause
 _INFLOW = 0.1  # of a slope
 _STEEPEST = 2.0  # growth rate times step, beyond which an implicit method may damp the growth
@@ -31,8 +32,8 @@ class _Feedback(NamedTuple):
 
 
 @remembered
-def _feedback(slopes: Function, size: int) -> _Feedback:
-    """The groups are the strongly connected components, from Warshall's transitive closure."""
+def groups_of(slopes: Function, size: int) -> list[list[int]]:
+    """The strongly connected components, from Warshall's transitive closure."""
     sources = sources_of(slopes, size)
     upstream = [sources[output] for output in slopes.outputs]
     for between in range(size):
@@ -41,30 +42,44 @@ def _feedback(slopes: Function, size: int) -> _Feedback:
     for state, bits in enumerate(upstream):
         if bits >> state & 1:
             groups.setdefault(bits, []).append(state)
-    graph, inputs, outputs = slopes.opened()
+    return list(groups.values())
+
+
+@remembered
+def _feedback(slopes: Function, size: int) -> _Feedback:
+    groups, (graph, inputs, outputs) = groups_of(slopes, size), slopes.opened()
     others, inflows = [graph.input(("own", state)) for state in range(size)], [graph.zero] * size
-    for group in groups.values():
+    for group in groups:
         own = {inputs[1 + state]: others[state] for state in group}
         for state, inflow in zip(group, substituted(graph, [outputs[i] for i in group], own)):
             inflows[state] = inflow
-    return _Feedback(list(groups.values()), graph.function(inputs + others, inflows))
+    return _Feedback(groups, graph.function(inputs + others, inflows))
+
+
+@remembered
+def may_turn(function: Function, size: int) -> list[bool]:
+    """Whether the time or another state may turn round the sign of each state's output.
+
+    A mere product, such as `-k * e * s`, is taken to keep its sign.
+    """
+    (graph, _, outputs), sources = function.opened(), sources_of(function, size)
+    return [
+        any(
+            graph.nodes[x][0] not in ("input", "mul", "div", "neg") and sources[x] & ~(1 << state)
+            for x in graph.needed([output])
+        )
+        for state, output in enumerate(outputs)
+    ]
 
 
 @remembered
 def may_return(slopes: Function, size: int) -> list[bool]:
-    """Whether each slope is its state times a rate that the time or another state may turn round.
-
-    A rate that is a mere product, as in `-k * e * s`, is taken to keep its sign.
-    """
-    (graph, inputs, outputs), sources, found = slopes.opened(), sources_of(slopes, size), []
-    for state, output in enumerate(outputs):
-        nodes = graph.needed([output])
-        turns = any(
-            graph.nodes[x][0] not in ("input", "mul", "div", "neg") and sources[x] & ~(1 << state)
-            for x in nodes
-        )
-        found.append(turns and output in _multiples(graph, nodes, inputs[1 + state]))
-    return found
+    """Whether each slope is its state times a rate that may turn round."""
+    graph, inputs, outputs = slopes.opened()
+    return [
+        turns and output in _multiples(graph, graph.needed([output]), state)
+        for turns, state, output in zip(may_turn(slopes, size), inputs[1:], outputs)
+    ]
 
 
 def _multiples(graph: Graph, nodes: list[int], factor: int) -> set[int]:
@@ -88,6 +103,9 @@ def after_a_jump(levels: Sequence[Number], y: Sequence[Number]) -> list[Number]:
 class Troughs:
     """The faint states in one step.
 
+    One that starts below its floor may come from the trough of an earlier solve, as in a fold over
+    days. It is lost as soon as it grows by itself.
+
     A state's *level* is the least size at which it was faint, or its floor, and else infinite.
     """
 
@@ -98,6 +116,7 @@ class Troughs:
         levels: Sequence[Number],
         floors: Sequence[Number],
         noticeable: Number,
+        is_first: Truth,
     ) -> None:
         old, new, errors = map(system.values, (step.y, step.trial.state, step.trial.error))
         groups, inflows = _feedback(system.slopes, len(old))
@@ -108,10 +127,11 @@ class Troughs:
             return
         length, slopes = system.bare(step.length), system.values(system.slope(step.time, step.y))
         is_faint: dict[int, Truth] = {}
-        grows: dict[int, Truth] = {}
+        grows, starts_low = dict[int, Truth](), dict[int, Truth]()
         for i in sorted(state for group in groups for state in group):
             size = greater(magnitude(new[i]), magnitude(old[i]))
-            is_rough = magnitude(errors[i]) > noticeable * size
+            starts_low[i] = is_first & (old[i] != 0.0) & (magnitude(old[i]) < _LOW * floors[i])
+            is_rough = starts_low[i] | (magnitude(errors[i]) > noticeable * size)
             self.levels[i] = select(
                 is_rough, lesser(levels[i], greater(size, floors[i])), levels[i]
             )
@@ -134,7 +154,7 @@ class Troughs:
                 )
                 for i in group:
                     is_back = magnitude(new[i]) > _RETURNED * greater(floors[i], levels[i])
-                    lost += [grows[i] & is_back & negation(is_fed)]
+                    lost += [grows[i] & (is_back & negation(is_fed) | starts_low[i] & all_grow)]
                     outrun += [grows[i] & all_grow & (div(length * slopes[i], old[i]) > _STEEPEST)]
                     levels[i] = select(is_fed, math.inf, levels[i])
             return False, [
