@@ -29,7 +29,7 @@ _FOR_SOLVES = 64  # draws; a solver's error, unlike an undefined operation, is i
 _BRIEF = 0.25  # seconds of an inference that can afford the most draws
 _LONG, _PART_OF_THE_TIME = 0.8, 0.015  # seconds of an inference, and each rerun's part of them
 _MOVED_WEIGHT = 0.05  # as when a normal posterior shifts by an eighth of its standard deviation
-_MOVED_EVIDENCE = 0.5
+_MOVED_EVIDENCE, _MOVED_MODE = 0.5, 0.1
 # For each solve of the inference, so that `auto` gives a rerun the engine whose kernel is at hand.
 # A task claims twice as many, but its solves have half the steps of refined ones.
 _REPEATS = 10
@@ -162,6 +162,8 @@ def _on_weights(trial: Trial, refined: Replayed, outcome: Outcome) -> str:
         return f"moves {_percentage(moved)} of the posterior's weight"
     if abs(evidence) > _MOVED_EVIDENCE and outcome.log_evidence is not None:
         return f"changes the log evidence by {evidence:.2g}"
+    if abs(evidence) > _MOVED_MODE and len(outcome.log_weights) == 1:
+        return f"changes the log density at the mode by {evidence:.2g}"
     return ""
 
 
