@@ -158,11 +158,12 @@ def tempering(rng: np.random.Generator, model: Model, method: TemperedSMC) -> Ou
     if memory > _STUCK or count < 10 * potential.dimension:
         problem = "the particles have not mixed" if memory > _STUCK else "the particles are too few"
         doubts.append(Doubt(f"{problem}, so the evidence and the spread may be wrong", remedy))
+    outcome = potential.results(population.points, rng)
     return replace(
-        potential.results(population.points, rng),
+        outcome,
         log_evidence=log_evidence,
         accept_rate=float(np.mean(moves.rates[-2:])),
         ess_bound=float(len(np.unique(population.points, axis=0))),
         doubts=doubts,
-        failures=potential.failures(population.points),
+        failures=potential.failures(population.points) | outcome.failures,
     )
