@@ -25,7 +25,7 @@ from dppl_runtime.results.statistics import log_sum, weight_ess
 from dppl_runtime.threads import process_wide
 
 _MOST_CORRELATED = 100  # dimensions; a larger model gets a guide without correlations
-_DRAWS_TO_JUDGE_A_GUIDE = 1000
+_DRAWS_TO_JUDGE_A_GUIDE, _DRAWS_TO_JUDGE_A_WIDTH = 1000, 200
 
 
 @contextmanager
@@ -113,6 +113,16 @@ def pyro_chain(
     return space.points(np.array(chain[kept])), np.array(transitions[kept], float)
 
 
+def _has_a_wrong_width(space: Coordinates, draws: np.ndarray) -> bool:
+    """At the best normal guide, each coordinate's deviation times its slope has the mean -1, by
+    Stein's lemma. That fails if a wall of weight 0 has squeezed it, or the steps were too few."""
+    if len(judged := draws[:_DRAWS_TO_JUDGE_A_WIDTH]) < _DRAWS_TO_JUDGE_A_WIDTH // 4:
+        return False
+    products = (draws.mean(0) - judged) * space.at(judged)[1]
+    ratios, errors = products.mean(0), 4 * products.std(0) / math.sqrt(len(judged))
+    return bool(((ratios + errors < 0.5) | (ratios - errors > 2)).any())
+
+
 def variational(rng: np.random.Generator, model: Model, method: m.SVI) -> Outcome:
     potential = Potential(rng, model, "SVI")
     if not potential.dimension:
@@ -146,7 +156,7 @@ def variational(rng: np.random.Generator, model: Model, method: m.SVI) -> Outcom
     points = space.points(draws.numpy())
     densities = potential.densities(points)
     log_ratios = densities[: len(judged)] - log_guide
-    is_poor = weight_ess(log_ratios) < 0.1 * len(judged)
+    is_poor = weight_ess(log_ratios) < 0.1 * len(judged) or _has_a_wrong_width(space, draws.numpy())
     misfit = [Doubt("the guide fits the posterior poorly")] if is_poor else []
     outcome = potential.results(points, rng, has_dead=not np.isfinite(densities).all())
     return replace(
