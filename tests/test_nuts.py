@@ -196,5 +196,5 @@ def test_a_few_at_the_limit_are_not():
     from dppl_runtime.inference.dispatch import outcome_of
 
     model = module("assume (StudentT 4. 0. 1.)").main
-    outcome = outcome_of(model, rt.NUTS(3000, max_depth=4), 1)
-    assert outcome.steps["n_steps"].max() == 15 and not outcome.doubts
+    outcome = outcome_of(model, rt.NUTS(3000, max_depth=3), 1)
+    assert 0 < (outcome.steps["n_steps"] == 7).mean() < 0.2 and not outcome.doubts
