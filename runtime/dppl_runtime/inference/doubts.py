@@ -118,9 +118,8 @@ def _poor_mixing(posterior: Posterior, outcome: Outcome) -> Iterator[str]:
         name = next(
             (name for name, size in posterior._sizes.items() if size <= ess * _ROUNDING), ""
         )
-        yield f"the effective sample size is only {ess:.1f} of {count}" + f", for `{name}`" * bool(
-            name
-        )
+        which = f", for `{name}`" if name else ""
+        yield f"the effective sample size is only {ess:.1f} of {count}{which}"
     if outcome.accept_rate == 0:
         yield "the chain accepted no proposal"
     if outcome.divergences:
