@@ -150,3 +150,10 @@ def test_a_trough_that_is_split_over_several_solves_is_named(engine):
     assert run(source.replace("ATOL", "")) == pytest.approx(1, 1e-5)
     with pytest.warns(rt.DpplWarning, match=LOST):
         run(source.replace("ATOL", "atol = 1e-8"))
+
+
+def test_a_seed_that_grows_below_its_atol_is_named(engine):
+    source = "solveode (Dopri5 {maxStep = 9.ATOL}) (lam t. lam y. y) 1e-14 30."
+    assert run(source.replace("ATOL", "")) == pytest.approx(1e-14 * math.exp(30), 1e-5)
+    with pytest.warns(rt.DpplWarning, match=LOST):
+        run(source.replace("ATOL", ", atol = 1e-8"))

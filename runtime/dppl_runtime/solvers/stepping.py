@@ -13,7 +13,7 @@ from dppl_runtime.solvers.problem import Equations
 from dppl_runtime.solvers.switches import UNSET
 from dppl_runtime.solvers.system import Step, System
 from dppl_runtime.solvers.tolerance import Fitted, Sizes, Tolerance
-from dppl_runtime.solvers.troughs import Troughs
+from dppl_runtime.solvers.troughs import Troughs, grows_unseen
 from dppl_runtime.values.kinds import Number, Truth
 from dppl_runtime.values.ops import negation, select
 
@@ -186,7 +186,7 @@ def _slides(state: State) -> Truth:
 def _tolerance(system: System, method: OdeMethod, settings: Settings, state: State) -> Tolerance:
     y = system.values(state.y)
     if not state.sizes:
-        return Tolerance(system, settings, y, method._is_implicit)
+        return Tolerance(system, settings, y)
     shortest = control.smallest_size(state.progress, settings)
     return Fitted(system, settings, y, state.sizes, shortest, _slides(state), method._is_implicit)
 
@@ -206,6 +206,8 @@ def _error(
     noticeable_here = noticeable + 10 * math.sqrt(size) * settings.rtol
     is_first = not (state.sizes or system.equations.has_levels) and state.progress.done == 0.0
     troughs = Troughs(system, step, state.levels, tolerance.floors, noticeable_here, is_first)
+    if not state.sizes:
+        troughs.is_lost = troughs.is_lost | grows_unseen(system, step, noticeable_here)
     is_blind = troughs.is_too_long if method._is_implicit else False
     if system.features.denominators.outputs:
         is_blind = is_blind | passes_a_pole(system, step, system.is_active & (error <= 1.0))

@@ -35,7 +35,7 @@ class System:
     """An engine says how its numbers are made and looked at; the rest is here."""
 
     is_active: Truth = True  # in the current step; an error where it is not does not count
-    peaks: Sequence[Number] = ()  # of the states, or else their sizes
+    peaks: Sequence[Number] = ()  # of the states, if the tolerance is fitted to them
     moves_in_time: bool  # a step of length 0 then still gives the derivative in the end time
 
     def __init__(

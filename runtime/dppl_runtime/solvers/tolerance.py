@@ -56,13 +56,9 @@ class Sizes(NamedTuple):
 class Tolerance:
     """Of one step, with an `atol`. `floors` are the errors that are allowed at any size."""
 
-    def __init__(
-        self, system: System, settings: Settings, y: Sequence[Number], is_implicit: bool
-    ) -> None:
+    def __init__(self, system: System, settings: Settings, y: Sequence[Number]) -> None:
         self.system, self.settings, self.y = system, settings, y
         self.floors = self.errors = [settings.atol] * len(y)
-        if is_implicit:
-            system.peaks = [magnitude(x) + settings.atol for x in y]
 
     def squared_error(self, step: Step) -> Number:
         """The mean square of the errors over their tolerances. Each derivative's add to it."""

@@ -13,7 +13,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dppl_runtime.graphs.graph import Function, Graph
-from dppl_runtime.solvers.analysis import remembered, sources_of, substituted, unguarded
+from dppl_runtime.solvers.analysis import (
+    SEVERAL_RESULTS,
+    own_rates,
+    remembered,
+    sources_of,
+    substituted,
+    unguarded,
+)
 from dppl_runtime.solvers.control import any_of, greater, lesser, magnitude
 from dppl_runtime.solvers.system import Step, System
 from dppl_runtime.values.kinds import Number, Truth
@@ -46,8 +53,35 @@ def groups_of(slopes: Function, size: int) -> list[list[int]]:
 
 
 @remembered
+def _steady(slopes: Function, size: int) -> list[int]:
+    """The states that only feed themselves, at a constant rate. They cannot sink and come back."""
+    alone = [group[0] for group in groups_of(slopes, size) if len(group) == 1]
+    if not alone or SEVERAL_RESULTS.intersection(slopes.ops):
+        return []
+    rates = own_rates(slopes, size)
+    return [state for state in alone if not sources_of(rates, size)[rates.outputs[state]]]
+
+
+def grows_unseen(system: System, step: Step, noticeable: Number) -> Truth:
+    """Whether such a state multiplies an error that is a part of it, as an `atol` may allow."""
+    old, errors = map(system.values, (step.y, step.trial.error))
+    if not (steady := _steady(system.slopes, len(old))):
+        return False
+    rates = system.at(own_rates(system.slopes, len(old)), system.bare(step.time), old)
+    return any_of(
+        [
+            (system.bare(step.length) * rates[i] > 0.0)
+            & (magnitude(errors[i]) > noticeable * magnitude(old[i]))
+            & (old[i] != 0.0)
+            for i in steady
+        ]
+    )
+
+
+@remembered
 def _feedback(slopes: Function, size: int) -> _Feedback:
-    groups, (graph, inputs, outputs) = groups_of(slopes, size), slopes.opened()
+    steady, (graph, inputs, outputs) = _steady(slopes, size), slopes.opened()
+    groups = [group for group in groups_of(slopes, size) if group[0] not in steady]
     others, inflows = [graph.input(("own", state)) for state in range(size)], [graph.zero] * size
     for group in groups:
         own = {inputs[1 + state]: others[state] for state in group}
