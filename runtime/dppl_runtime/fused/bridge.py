@@ -25,6 +25,7 @@ from dppl_runtime.values.tensors import (
     forward_mode_enabled,
     is_directly_under_jvp,
     is_under_jvp,
+    needs_reverse,
     plain,
     transform_depth,
 )
@@ -57,6 +58,12 @@ class _Call:
             row.reshape(shape)[...] = plain(tensor)
         return Slots(self.constants, rows, varying)
 
+    def on_arrays(self, tensors: Sequence[Tensor]) -> tuple[np.ndarray, np.ndarray]:
+        """The states and the report."""
+        shape = tensors[0].shape if tensors else torch.Size()
+        states, report = self.kernel.run(self.slots(tensors))
+        return states.reshape(*states.shape[:2], *shape), np.reshape(report, (len(report), *shape))
+
 
 def run_kernel(kernel: Kernel, slots: list[float | Tensor]) -> tuple[Tensor, Report]:
     """The states, by end time, component and batch."""
@@ -68,8 +75,14 @@ def run_kernel(kernel: Kernel, slots: list[float | Tensor]) -> tuple[Tensor, Rep
     if tensors and is_directly_under_jvp():
         primals, tangents = zip(*map(forward_ad.unpack_dual, tensors))
         moving = [at for at, tangent in enumerate(tangents) if tangent is not None]
-    if moving:  # left to itself, torch would run the plain kernel, and then its tangent as well
-        both, report = _Solve.apply(call.tangent(moving), *primals, *[tangents[i] for i in moving])
+        given = [*primals, *[tangents[at] for at in moving]]
+    if moving and transform_depth() == 1 and not any(map(needs_reverse, given)):
+        # No other transform has to see the solve, so torch's dispatch and its threads are spared.
+        jets, rows = call.tangent(moving).on_arrays(given)
+        states = forward_ad.make_dual(*[torch.from_numpy(x.copy()) for x in np.split(jets, 2, 1)])
+        report = torch.from_numpy(rows)
+    elif moving:  # left to itself, torch would run the plain kernel, and then its tangent as well
+        both, report = _Solve.apply(call.tangent(moving), *given)
         states = forward_ad.make_dual(*[part.clone() for part in both.chunk(2, 1)])
     elif tensors and (transform_depth() or any(tensor.requires_grad for tensor in tensors)):
         states, report = _Solve.apply(call, *tensors)
@@ -96,10 +109,8 @@ def _mapped(size: int, tensors: Sequence[Tensor], axes: Sequence[int | None]) ->
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, Tensor]:
-        shape = tensors[0].shape if tensors else torch.Size()
-        states, report = call.kernel.run(call.slots(tensors))
-        states, rows = states.reshape(*states.shape[:2], *shape), np.array(report)
-        return torch.from_numpy(states), torch.from_numpy(rows.reshape(len(rows), *shape))
+        states, report = call.on_arrays(tensors)
+        return torch.from_numpy(states), torch.from_numpy(report)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Number, ...], output: tuple[Tensor, Tensor]) -> None:

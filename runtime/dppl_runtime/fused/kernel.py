@@ -28,6 +28,7 @@ from dppl_runtime.solvers.problem import Report
 
 REPORT = len(Report._fields)
 _WORTH_THREADS = 3_000_000  # operations; less is also too short to need interrupting
+_PIECES = 4  # for each thread, so that none waits long for a slow one
 _LARGEST_STEP = 600_000  # operations; compiling more takes minutes
 _LARGEST_BLOCK = 60_000  # operations times lanes, which have to fit a thread's stack
 _VECTOR = 8  # lanes
@@ -197,7 +198,7 @@ class _Call:
 
     def in_threads(self, run: Callable[[int, int], int], first: int) -> None:
         blocks = (self.lanes - first) // self.width
-        count = min(thread_count(), blocks)
+        count = min(thread_count() * _PIECES if thread_count() > 1 else 1, blocks)
         edges = [first + blocks * part // count * self.width for part in range(count)]
         if count:
             in_threads(run, list(pairwise([*edges, self.lanes])), self.stop)
