@@ -4,6 +4,7 @@ import dppl_runtime as rt
 import numpy as np
 import pytest
 from dppl_runtime.calling.boundary import guarded
+from dppl_runtime.fused import steps
 from dppl_runtime.inference.gradient.batches import results_at
 from scipy import stats
 
@@ -174,6 +175,12 @@ def test_the_graph_does_not_grow_with_the_rows(kind):
 def test_operations_on_large_matrices_are_single_nodes(kind):
     body = f"{COVARIANCE} {MATRICES[kind]}"
     check(body, 19, 19 if kind == "a drawn normal" else 40)
+
+
+@pytest.mark.parametrize("kind", ["a look-up", "a branch on a draw", "ragged", "tails", "a root"])
+def test_a_loop_that_takes_two_vectors_at_once(kind, monkeypatch):
+    monkeypatch.setattr(steps, "_LONG_LOOP", 16)
+    check(ONCE[kind], 35, 50)
 
 
 def test_a_long_series_of_solves():

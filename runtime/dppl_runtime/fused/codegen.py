@@ -72,7 +72,7 @@ class Module:
         self.width = width
         self.simd_math = simd_math  # `elementary.py` for libm: quicker, but the last bit may differ
         self.flags = "contract " * contracts  # a product and a sum may be rounded once
-        # Whether a rare case is a branch, for which a chain of scalar operations need not wait.
+        # Whether a rare case is a branch, for which a chain of operations need not wait.
         self.branches = False
         self.scratch = 0  # floats that its functions need behind their argument `%scratch`
         self.imports: set[str] = set()  # functions of libm or of `helpers.py`
@@ -268,7 +268,7 @@ class Code:
         is_lost = self.let(f"fcmp ueq {kind} {self._intrinsic('abs', product)}, {far}")
         if self.module.branches:
             self.store(result := self.variable(kind), Value(product))
-            self.leave_unless(is_lost, end := self.label())
+            self.leave_unless(self.anywhere(Value(is_lost, True)), end := self.label())
         is_tiny = self.let(f"fcmp olt {kind} {self._intrinsic('abs', a)}, {tiny}")
         both = self.let(f"and {self.mask} {is_tiny}, {is_lost}")
         value = Value(self._select(both, "zeroinitializer", product))

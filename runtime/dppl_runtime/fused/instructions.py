@@ -39,7 +39,7 @@ def loops(forms: Iterable[Form]) -> dict[Form, tuple[int, int]]:
         new = [form for form in dict.fromkeys(forms) if form not in _loops]
         for width in {form.width for form in new}:
             module = Module(width, simd_math=width > 1)
-            module.branches = width == 1
+            module.branches = True
             named = {f"loop{at}": f for at, f in enumerate(f for f in new if f.width == width)}
             for name, form in named.items():
                 with module.function(name, _ENTRY) as code:

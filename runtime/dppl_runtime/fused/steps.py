@@ -19,6 +19,7 @@ from dppl_runtime.graphs.graph import Function, Graph
 if TYPE_CHECKING:
     from dppl_runtime.fused.machine import Machine
 
+_LONG_LOOP = 1024  # rows
 _ROWS_FOR_A_BIN = 4  # from here on, each lane of a scatter has sums of its own
 _WORTH_A_LOOP = 64  # entries of an array that is copied
 
@@ -48,7 +49,7 @@ class Steps:
                     kind = "row" if graph.size(operand) else "scalar"
                     sources[operand] = kind, [machine.offset(operand)]
         integers = [loop.size, SCRATCH, *(x for _, given in sources.values() for x in given)]
-        values, targets = [], []
+        values, targets, width = [], [], _width(loop.size)
         for number in loop.results:
             (op, read, _), size = graph.nodes[number], graph.size(number)
             integers.append(machine.place(number))
@@ -56,11 +57,11 @@ class Steps:
             targets.append(op if op in REDUCTIONS else "row")
             if op == "scatter":
                 integers += self._index(read[1]), size
-                if loop.size >= max(WIDTH, _ROWS_FOR_A_BIN * size):
+                if loop.size >= max(WIDTH, _ROWS_FOR_A_BIN * size * width // WIDTH):
                     targets[-1] = "bins"
-                    integers.append(machine.array(WIDTH * size))
+                    integers.append(machine.array(width * size))
         function, kinds = graph.function(list(sources), values), [x for x, _ in sources.values()]
-        machine.emit(RowLoop(function, tuple(kinds), tuple(targets), _width(loop.size)), integers)
+        machine.emit(RowLoop(function, tuple(kinds), tuple(targets), width), integers)
 
     def _gathered(self, array: int, index: int) -> tuple[str, list[int]]:
         op, _, detail = self.graph.nodes[index]
@@ -138,4 +139,5 @@ class Steps:
 
 
 def _width(rows: int) -> int:
-    return WIDTH if rows >= WIDTH else 1
+    """Two vectors at once hide each other's waits, but take longer to compile."""
+    return 2 * WIDTH if rows >= _LONG_LOOP else WIDTH if rows >= WIDTH else 1
