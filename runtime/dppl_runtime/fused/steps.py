@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from dppl_runtime.fused.machine import Machine
 
 _LONG_LOOP = 1024  # rows
-_ROWS_FOR_A_BIN = 4  # from here on, each lane of a scatter has sums of its own
+# Each lane of a scatter has sums of its own, if that makes at most so many for a row, and in all.
+_BINS_FOR_A_ROW, _MOST_BINS = 3, 2**15
 _WORTH_A_LOOP = 64  # entries of an array that is copied
 
 
@@ -57,7 +58,7 @@ class Steps:
             targets.append(op if op in REDUCTIONS else "row")
             if op == "scatter":
                 integers += self._index(read[1]), size
-                if loop.size >= max(WIDTH, _ROWS_FOR_A_BIN * size * width // WIDTH):
+                if width > 1 and width * size <= min(_BINS_FOR_A_ROW * loop.size, _MOST_BINS):
                     targets[-1] = "bins"
                     integers.append(machine.array(width * size))
         function, kinds = graph.function(list(sources), values), [x for x, _ in sources.values()]
