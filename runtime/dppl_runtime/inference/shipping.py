@@ -49,6 +49,12 @@ def packed(value: object) -> bytes:
     return on_large_stack(lambda: _pickled(value))
 
 
+def unpacked(payload: bytes) -> Any:
+    """A class that comes back sets its attributes anew, which no other thread may be reading."""
+    with _one_pickle_at_a_time:
+        return pickle.loads(payload)
+
+
 def _pickled(value: object) -> bytes:
     file = io.BytesIO()
     with _one_pickle_at_a_time:

@@ -4,7 +4,6 @@ A task's random stream follows from the seed and its number alone, so the result
 wherever and however often it runs.
 """
 
-import pickle
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -80,7 +79,7 @@ def _progress_bar(tasks: list[Task], unit: str, is_wanted: bool) -> Iterator[Any
 
 
 def _on_executor(executor: Executor, tasks: list[Task], seed: int) -> Iterator[Outcome]:
-    from dppl_runtime.inference.shipping import packed
+    from dppl_runtime.inference.shipping import packed, unpacked
 
     settings = replace(context.settings, engine=engine(), executor=None)
     state = {"settings": settings, "seed": context.seed, "inside": context.inside}
@@ -91,7 +90,7 @@ def _on_executor(executor: Executor, tasks: list[Task], seed: int) -> Iterator[O
             payload = shipped.get(task) or shipped.setdefault(task, packed((task, state)))
             futures.append(executor.submit(_work, payload, seed, number))
         for future in futures:
-            outcome, notes = pickle.loads(future.result())
+            outcome, notes = unpacked(future.result())
             for note in notes:
                 errors.warn(note)
             yield outcome
@@ -120,15 +119,18 @@ def _cluster_problem(error: Exception) -> str:
 
 
 def _work(payload: bytes, seed: int, number: int) -> bytes:
-    from dppl_runtime.inference.shipping import on_large_stack, packed
+    from dppl_runtime.inference.shipping import on_large_stack, packed, unpacked
 
-    return on_large_stack(lambda: packed(_run_packed(payload, seed, number)))
+    return on_large_stack(lambda: packed(_run_apart(*unpacked(payload), seed, number)))
 
 
-def _run_packed(payload: bytes, seed: int, number: int) -> tuple[Outcome, list[str]]:
-    with process_wide, warnings.catch_warnings(record=True) as caught:
-        task, state = pickle.loads(payload)
-        with changed(**state, is_worker=True), guarded(state["inside"]):
-            outcome = task.run(seed, number)
+def _run_apart(task: Task, state: Any, seed: int, number: int) -> tuple[Outcome, list[str]]:
+    with (
+        process_wide,
+        warnings.catch_warnings(record=True) as caught,
+        changed(**state, is_worker=True),
+        guarded(state["inside"]),
+    ):
+        outcome = task.run(seed, number)
     notes = [str(note.message) for note in caught if note.category is errors.DpplWarning]
     return outcome, notes
