@@ -135,8 +135,7 @@ def test_a_fit_keeps_the_data_that_it_saw():
     assert len(calls) == 2
 
 
-@quietly
-@pytest.mark.parametrize("method", [rt.Importance(500), rt.NUTS(200)])
+@pytest.mark.parametrize("method", [rt.Importance(2000), rt.NUTS(1000)])
 @pytest.mark.parametrize("calls", [1, 2])
 def test_a_fit_owns_data_that_its_model_reads_from_an_object(method, calls):
     model, holder = module(NORMAL).model, SimpleNamespace(ys=[1.0])
@@ -146,8 +145,7 @@ def test_a_fit_owns_data_that_its_model_reads_from_an_object(method, calls):
     assert fit.to_arviz().observed_data["y"].values.tolist() == [1.0] * calls
 
 
-@quietly
-@pytest.mark.parametrize("method", [rt.Importance(500), rt.NUTS(200)])
+@pytest.mark.parametrize("method", [rt.Importance(2000), rt.NUTS(1000)])
 @pytest.mark.parametrize("count", [6, 40])
 def test_tied_values_keep_their_own_times(method, count):
     model = module("""let model = lam times. lam ys.
@@ -164,8 +162,7 @@ def test_tied_values_keep_their_own_times(method, count):
         assert np.allclose(flat(data.log_likelihood["ys"]), exact)
 
 
-@quietly
-@pytest.mark.parametrize("method", [rt.Importance(500), rt.NUTS(200)])
+@pytest.mark.parametrize("method", [rt.Importance(2000), rt.NUTS(1000)])
 @pytest.mark.parametrize(
     ("part", "rows"),
     [
