@@ -62,7 +62,8 @@ class _Call:
         """The states and the report."""
         shape = tensors[0].shape if tensors else torch.Size()
         states, report = self.kernel.run(self.slots(tensors))
-        return states.reshape(*states.shape[:2], *shape), np.reshape(report, (len(report), *shape))
+        rows = np.array(report)
+        return states.reshape(*states.shape[:2], *shape), rows.reshape(len(rows), *shape)
 
 
 def run_kernel(kernel: Kernel, slots: list[float | Tensor]) -> tuple[Tensor, Report]:

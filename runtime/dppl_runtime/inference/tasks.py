@@ -121,10 +121,10 @@ def _cluster_problem(error: Exception) -> str:
 def _work(payload: bytes, seed: int, number: int) -> bytes:
     from dppl_runtime.inference.shipping import on_large_stack, packed, unpacked
 
-    return on_large_stack(lambda: packed(_run_apart(*unpacked(payload), seed, number)))
+    return on_large_stack(lambda: packed(_run_apart(seed, number, *unpacked(payload))))
 
 
-def _run_apart(task: Task, state: Any, seed: int, number: int) -> tuple[Outcome, list[str]]:
+def _run_apart(seed: int, number: int, task: Task, state: Any) -> tuple[Outcome, list[str]]:
     with (
         process_wide,
         warnings.catch_warnings(record=True) as caught,
