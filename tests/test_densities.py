@@ -68,7 +68,7 @@ def test_rows_need_no_more_code():
       iter (lam (x, y). if a > y then observe y (Gaussian (a + b * x) 1.) else ()) rows
     """), np.random.default_rng(0)  # fmt: skip
     sizes, point = [], np.array([0.3, 0.5])
-    for count in (100, 6000):
+    for count in (1100, 60_000):  # both take two vectors at once
         x, y = rows = rng.normal(size=(2, count))
         data = list(map(tuple, rows.T.tolist()))
         potential = potential_of(lambda: m.model(data))  # noqa: B023
