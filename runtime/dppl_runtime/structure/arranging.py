@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,25 +15,19 @@ from dppl_runtime.structure.loops import is_long, length_of, mapped, model_trace
 from dppl_runtime.structure.rows import current_rows
 from dppl_runtime.structure.trace import ModelTrace
 from dppl_runtime.values import arranging, ops
-from dppl_runtime.values.kinds import Routine, SomeNumber, Value
+from dppl_runtime.values.kinds import Routine, Value
 from dppl_runtime.values.nests import SEQUENCES
 
 _MOST_PAIRS = 10**7  # that a sort compares
 
 
-@contextmanager
-def _rounds(trace: ModelTrace, length: SomeNumber) -> Iterator[tuple[Domain, np.ndarray]]:
-    """A loop, and for each of its rows the row of the loop around it."""
-    with trace.looping(length) as domain:
-        yield domain, np.arange(domain.parent.size).repeat(np.diff(domain.offsets))
-
-
-def _picked(array: Array, domain: Domain, rows: np.ndarray, owners: np.ndarray) -> Value:
+def _picked(array: Array, domain: Domain, rows: np.ndarray) -> Value:
     """The elements in some rows of a loop over the array."""
     trace, parent = domain.trace, domain.parent
     if not len(rows):
         return []
-    counts, own = np.bincount(owners[rows], None, parent.size), Domain(trace, trace.root, len(rows))
+    counts = np.bincount(domain.owners()[rows], None, parent.size)
+    own = Domain(trace, trace.root, len(rows))
     starts, lengths = (
         known(x.reshape(parent.shape), parent) for x in (counts.cumsum() - counts, counts)
     )
@@ -59,11 +51,11 @@ def _filtered(holds: Routine, sequence: Value) -> Value:
 
 
 def _kept(trace: ModelTrace, array: Array, answers: Array, holds: Routine) -> Value:
-    with _rounds(trace, array.length) as (domain, owners):
+    with trace.looping(array.length) as domain:
         answer: Any = answers.at(domain.counter)
     if type(answer) not in (Known, *ops.PLAIN):
         return unknown_length(array, holds, answers)
-    return _picked(array, domain, np.flatnonzero(domain.flat(answer)), owners)
+    return _picked(array, domain, np.flatnonzero(domain.flat(answer)))
 
 
 @version_of(arranging.sort)
@@ -81,15 +73,15 @@ def _by_ranks(trace: ModelTrace, order: Routine, array: Array) -> Picked | None:
     length = length_of(array)
     if np.square(trace.domain.flat(length)).sum() > _MOST_PAIRS:
         raise Untraceable("a loop sorts long sequences")
-    with _rounds(trace, length) as (domain, owners), _rounds(trace, length) as (pairs, elements):
+    with trace.looping(length) as domain, trace.looping(length) as pairs:
         i, j = domain.counter, pairs.counter
         sign = trace.joined_paths(lambda: order(array.at(j), array.at(i)), ())
         if type(sign) is Symbol:
             return None
         is_before = pairs.flat((sign < 0) | (sign == 0) & (j < i))
-    ranks = np.bincount(elements, is_before, domain.size)
-    rows = np.lexsort((ranks, owners))
+    ranks = np.bincount(pairs.owners(), is_before, domain.size)
+    rows = np.lexsort((ranks, domain.owners()))
     is_here = domain.flat(trace.mask())  # type: ignore[arg-type]
     if (ranks[rows] != domain.flat(domain.counter))[is_here].any():
         raise Untraceable("the order of a sort contradicts itself")
-    return _picked(array, domain, rows, owners)
+    return _picked(array, domain, rows)

@@ -16,7 +16,15 @@ from dppl_runtime.graphs.symbols import Symbol, Untraceable
 from dppl_runtime.structure.arrays import Array, Column, Concatenated, Window, Zipped
 from dppl_runtime.structure.columns import as_array
 from dppl_runtime.structure.domains import Known
-from dppl_runtime.structure.loops import folded, is_long, length_of, mapped, model_trace, scan
+from dppl_runtime.structure.loops import (
+    code_of,
+    folded,
+    is_long,
+    length_of,
+    mapped,
+    model_trace,
+    scan,
+)
 from dppl_runtime.structure.rows import current_rows
 from dppl_runtime.structure.unknowns import Unknown
 from dppl_runtime.values import logarithms, ops, scans, sequences, text
@@ -49,10 +57,6 @@ def or_unknown(function: Routine) -> Routine:
 
 def _array(sequence: Value) -> Array:
     return as_array(model_trace(), sequence)  # type: ignore[arg-type]
-
-
-def _code(function: Routine) -> object:
-    return getattr(getattr(function, "__wrapped__", function), "__code__", None)
 
 
 def unknown_length(*values: Value) -> Value:
@@ -240,7 +244,7 @@ def _each(function: Routine, sequence: Value) -> None:
 
 @version_of(sequences.mapi)
 def _mapi(function: Routine, sequence: Value) -> Value:
-    return mapped(lambda pair: function(*pair), _enumerate(sequence), _code(function))
+    return mapped(lambda pair: function(*pair), _enumerate(sequence), code_of(function))
 
 
 @version_of(sequences.iteri)
@@ -251,17 +255,19 @@ def _iteri(function: Routine, sequence: Value) -> None:
 @version_of(sequences.zip_with)
 def _zip_with(function: Routine, left: Value, right: Value, warns: bool = False) -> Value:
     pairs = (_checked_zip if warns else _zip)(left, right)
-    return mapped(lambda pair: function(*pair), pairs, _code(function))
+    return mapped(lambda pair: function(*pair), pairs, code_of(function))
 
 
 @version_of(sequences.foldr)
 def _foldr(function: Routine, state: Value, sequence: Value) -> Value:
-    return folded(lambda state, x: function(x, state), state, _reversed(sequence), _code(function))
+    return folded(
+        lambda state, x: function(x, state), state, _reversed(sequence), code_of(function)
+    )
 
 
 @version_of(scans.scanl)
 def _scanl(function: Routine, first: Value, sequence: Value) -> Value:
-    states = scan(lambda x, y: (function(x, y),) * 2, first, sequence, _code(function))[1]
+    states = scan(lambda x, y: (function(x, y),) * 2, first, sequence, code_of(function))[1]
     return concatenated([first], states)
 
 

@@ -48,6 +48,10 @@ class Domain:
         """The first row for each of the parent's, and then the size."""
         return np.append(0, self.parent.flat(self.length).cumsum())
 
+    def owners(self) -> np.ndarray:
+        """For each row, that of the parent."""
+        return np.arange(self.parent.size).repeat(np.diff(self.offsets))
+
     @cached_property
     def rows(self) -> SomeNumber:
         """The number of each row."""

@@ -18,7 +18,7 @@ from dppl_runtime.structure.folds import Fold
 from dppl_runtime.structure.rows import current_rows
 from dppl_runtime.structure.trace import ModelTrace
 from dppl_runtime.structure.unknowns import Unknown
-from dppl_runtime.values.kinds import SomeNumber, Value
+from dppl_runtime.values.kinds import Routine, SomeNumber, Value
 from dppl_runtime.values.nests import Suffix
 
 Step = Callable[[Value, Value], tuple[Value, Value]]  # the state and an element, to a state and one
@@ -151,13 +151,18 @@ def _padded(
     return state, Window(Column((), trace.root), 0, 1, array.length)
 
 
+def code_of(function: Routine) -> Hashable:
+    """What tells the loop over this function from others."""
+    return getattr(getattr(function, "__wrapped__", function), "__code__", None)
+
+
 def mapped(function: Callable[[Value], Value], sequence: Value, code: Hashable = None) -> Value:
-    code = code or getattr(getattr(function, "__wrapped__", function), "__code__", None)
+    code = code or code_of(function)
     return scan(lambda _, element: ((), function(element)), (), sequence, code)[1]
 
 
 def folded(
     function: Callable[[Value, Value], Value], state: Value, sequence: Value, code: Hashable = None
 ) -> Value:
-    code = code or getattr(getattr(function, "__wrapped__", function), "__code__", None)
+    code = code or code_of(function)
     return scan(lambda state, element: (function(state, element), ()), state, sequence, code)[0]

@@ -23,8 +23,7 @@ def sum_over(trace: RowTrace, term: int, domain: Domain, kind: type) -> SomeNumb
     with trace.within(domain):
         fixed = trace.fixed(term)
     if fixed is not None:
-        owners = np.arange(parent.size).repeat(np.diff(domain.offsets))
-        sums = np.bincount(owners, domain.flat(fixed), parent.size).reshape(parent.shape)
+        sums = np.bincount(domain.owners(), domain.flat(fixed), parent.size).reshape(parent.shape)
         return cast(known(sums, parent), kind)
     if not parent.depth:
         return Symbol(trace, graph.summed(term, domain.size), kind)
